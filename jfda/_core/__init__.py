@@ -1,0 +1,1 @@
+"""Numerical and input-checking machinery shared by every fit. Nothing here is public."""

@@ -1,0 +1,196 @@
+"""What every basis shares. Each works on its domain mapped to [0, 1], called u."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jfda._core import checks
+from jfda._core.cache import remembered
+from jfda._core.precision import (
+    HostArray,
+    epsilon,
+    is_traced,
+    namespace,
+    on_host,
+    precise,
+    working_dtype,
+)
+from jfda._core.pytree import Pytree, freeze, static, thaw
+
+
+class Basis(Pytree):
+    """A family of `n_basis` functions on an interval. Call it to evaluate them."""
+
+    _domain: Any
+    n_basis: int = static()
+    periodic: bool = static()
+
+    @property
+    def domain(self) -> tuple[Any, Any]:
+        """The two ends of the interval."""
+        ends = thaw(self._domain)
+        return (ends[0], ends[1]) if is_traced(ends) else (float(ends[0]), float(ends[1]))
+
+    @precise
+    def __call__(self, t: Any, derivative: int = 0) -> Float[Array, "*t n_basis"]:
+        """The functions, or their derivatives, at `t`: one row for each time."""
+        return _on_device(self._matrix(t, derivative))
+
+    @precise
+    def gram(self, derivative: int = 0) -> Float[Array, "n_basis n_basis"]:
+        """The integrals over the domain of products of the functions, or of their derivatives."""
+        lower, step = self._differentiate(checks.integer(derivative, "derivative"))
+        return _on_device(step.T @ inner_products(lower, lower) @ step)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Basis):
+            return NotImplemented
+        if is_traced(self, other):
+            return self is other
+        return jax.tree.structure(self._concrete()) == jax.tree.structure(other._concrete())
+
+    def __hash__(self) -> int:
+        return hash((type(self), self.n_basis))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._describe_domain()}, {self.n_basis}{self._options()})"
+
+    # What each kind of basis supplies.
+
+    def _values(self, u: HostArray) -> Float[HostArray, "*u n_basis"]:
+        raise NotImplementedError
+
+    def _slope(self) -> tuple["Basis", HostArray]:
+        """A basis for the derivatives in u, and the matrix that takes coefficients there."""
+        raise NotImplementedError
+
+    def _pieces(self) -> tuple[HostArray, int]:
+        """Breaks in u, and how many Gauss nodes between them integrate a product exactly."""
+        raise NotImplementedError
+
+    def _one(self) -> Float[HostArray, " n_basis"]:
+        """The coefficients of the constant function 1."""
+        raise NotImplementedError
+
+    def _options(self) -> str:
+        return ""
+
+    # What follows from them.
+
+    @property
+    def _length(self) -> HostArray:
+        ends = thaw(self._domain)
+        return ends[1] - ends[0]
+
+    def _times(self, u: HostArray) -> HostArray:
+        return thaw(self._domain)[0] + self._length * u
+
+    def _unit(self, t: Any, name: str = "t") -> HostArray:
+        """Map times to u. Outside the domain that wraps, raises, or under a transform is NaN."""
+        raw = checks.raw_times(t, name)
+        t, ends = on_host(raw), thaw(self._domain)
+        xp = namespace(t, ends)
+        if xp is jnp and not is_traced(ends):
+            # Subtract the origin in two parts, since float32 may not hold it.
+            head = ends[0].astype(t.dtype)
+            u = (t - head - float(ends[0] - head)) / float(self._length)
+        else:
+            u = (t - ends[0]) / self._length
+        if self.periodic:
+            return u - xp.floor(u)
+        eps = epsilon(raw) if jnp.issubdtype(raw.dtype, jnp.floating) else 0
+        slack = 1e-6 + xp.minimum(2 * eps * xp.max(abs(ends)) / self._length, 1e-2)
+        outside = (u < -slack) | (u > 1 + slack)
+        if xp is np and outside.any():
+            raise ValueError(
+                f"{name}{checks.position(outside)} = {t[outside][0]:.12g} is outside the domain "
+                f"{self._describe_domain()}. Only periodic bases extend past their ends"
+            )
+        return xp.where(outside, np.nan, u)
+
+    def _matrix(self, t: Any, derivative: int = 0) -> Float[HostArray, "*t n_basis"]:
+        derivative = checks.integer(derivative, "derivative")
+        if derivative == 0:
+            return self._values(self._unit(t))
+        lower, step = self._differentiate(derivative)
+        return lower._values(self._unit(t)) @ step
+
+    def _differentiate(self, order: int) -> tuple["Basis", HostArray]:
+        """A basis for the derivatives in t, and the matrix that takes coefficients there."""
+        lower, step = unit_derivative(self, order)
+        return lower, step * (1 / self._length) ** order
+
+    def _concrete(self) -> "Basis":
+        """A basis that has left a transform holds arrays; fold them back into its structure."""
+        return jax.tree.map(freeze, self)
+
+    def _describe_domain(self) -> str:
+        if is_traced(self._domain) or np.shape(getattr(self._domain, "value", self._domain)) != (
+            2,
+        ):
+            return "(?, ?)"
+        return "({:.12g}, {:.12g})".format(*self.domain)
+
+
+def read_domain(domain: Any) -> Any:
+    """The two ends of an interval, ready to store."""
+    ends = checks.times(domain, "domain")
+    if ends.shape != (2,):
+        raise ValueError(f"domain must be a pair (start, end), got {domain!r}")
+    if not is_traced(ends) and not (np.isfinite(ends).all() and ends[0] < ends[1]):
+        raise ValueError(f"domain must be finite, with start < end; got {tuple(ends.tolist())}")
+    return freeze(ends)
+
+
+@remembered
+def unit_derivative(basis: Basis, order: int) -> tuple[Basis, HostArray]:
+    """A basis for derivatives of this order in u, and the matrix that takes coefficients there."""
+    if order == 0:
+        return basis, np.eye(basis.n_basis)
+    basis, step = basis._slope()
+    for _ in range(order - 1):
+        basis, further = basis._slope()
+        step = further @ step
+    return basis, step
+
+
+_gauss = functools.cache(np.polynomial.legendre.leggauss)
+
+
+def quadrature(*bases: Basis, extra: int = 0) -> tuple[HostArray, HostArray]:
+    """Nodes and weights on [0, 1] that integrate a product of two of the bases' functions."""
+    breaks, counts = zip(*(basis._pieces() for basis in bases), strict=True)
+    xp = namespace(breaks)
+    joined = xp.concatenate(breaks)
+    cuts = np.unique(joined) if xp is np else xp.sort(joined)
+    nodes, weights = _gauss(max(counts) + extra)
+    half = xp.diff(cuts)[:, None] / 2
+    return (cuts[:-1, None] + half * (nodes + 1)).reshape(-1), (half * weights).reshape(-1)
+
+
+@remembered
+def inner_products(first: Basis, second: Basis) -> Float[HostArray, "first second"]:
+    """The integral of each product of a function from either basis, over their shared domain."""
+    if not is_traced(first._domain, second._domain):
+        gap = np.subtract(first.domain, second.domain)
+        if abs(gap).max() > 1e-6 * first._length:
+            raise ValueError(
+                f"an inner product needs one domain, got {first._describe_domain()} "
+                f"and {second._describe_domain()}"
+            )
+    u, w = quadrature(first, second)
+    return first._values(u).T @ (w[:, None] * second._values(u)) * first._length
+
+
+def gram_root(basis: Basis) -> Float[HostArray, "n_basis n_basis"]:
+    """The upper-triangular U with U'U = Gram. It takes coefficients to L2 coordinates."""
+    gram = inner_products(basis, basis)
+    return namespace(gram).linalg.cholesky(gram).T
+
+
+def _on_device(matrix: HostArray) -> Array:
+    return jnp.asarray(matrix, working_dtype(matrix))

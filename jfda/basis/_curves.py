@@ -1,0 +1,154 @@
+"""Curves as coefficients in a basis."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jfda._core import checks
+from jfda._core.precision import is_traced, precise, product, to_dtype, working_dtype
+from jfda._core.pytree import Pytree
+from jfda.basis._base import Basis, inner_products
+
+
+class Curves(Pytree):
+    """Any number of functions in one basis. Call them to evaluate them.
+
+    They index like an array of shape `.shape`. Curves in the same basis add and subtract, and
+    numbers add to them and scale them.
+
+    Args:
+        basis: Their basis.
+        coefficients: An array whose last axis has one entry for each basis function.
+
+    >>> from jfda import LegendreBasis
+    >>> line = Curves(LegendreBasis((0, 2), 2), [1.0, 1.0])
+    >>> (3 * line)([0.5, 2.0]).tolist(), float(line.integral())
+    ([1.5, 6.0], 2.0)
+    """
+
+    basis: Basis
+    coefficients: Float[Array, "... n_basis"]
+
+    __array_ufunc__ = None  # NumPy then leaves `array * curves` to us
+
+    def __init__(self, basis: Basis, coefficients: Any) -> None:
+        if not isinstance(basis, Basis):
+            raise TypeError(f"basis must be a basis such as BSplineBasis, got {basis!r}")
+        values = checks.numeric(coefficients, "coefficients")
+        if values.shape[-1:] != (basis.n_basis,):
+            raise ValueError(
+                f"coefficients have shape {values.shape}, but their last axis must match the "
+                f"{basis.n_basis} basis functions"
+            )
+        dtype = working_dtype(values)
+        ready = isinstance(values, jax.Array) and values.dtype == dtype
+        self._set(basis=basis, coefficients=values if ready else jnp.asarray(values, dtype))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The coefficients' shape without its last axis: () for a single curve."""
+        return self.coefficients.shape[:-1]
+
+    @property
+    def domain(self) -> tuple[Any, Any]:
+        """The two ends of the interval on which they are defined."""
+        return self.basis.domain
+
+    @precise
+    def __call__(self, t: Any, derivative: int = 0) -> Float[Array, "..."]:
+        """Every curve, or its derivative, at every time in `t`."""
+        curves = self.derivative(derivative)
+        return curves._apply(curves.basis._matrix(t))
+
+    @precise
+    def derivative(self, m: int = 1) -> "Curves":
+        """The exact `m`-th derivatives, in a basis that holds them."""
+        if checks.integer(m, "derivative") == 0:
+            return self
+        lower, step = self.basis._differentiate(m)
+        return Curves(lower, self._apply(step))
+
+    def mean(self, axis: int = 0) -> "Curves":
+        """The average curve along one axis of `.shape`. A single curve is its own mean."""
+        if not self.shape:
+            return self
+        if not -len(self.shape) <= axis < len(self.shape):
+            raise ValueError(f"axis {axis} is out of range for curves of shape {self.shape}")
+        return Curves(self.basis, self.coefficients.mean(axis % len(self.shape)))
+
+    @precise
+    def integral(self) -> Float[Array, "..."]:
+        """Each curve's integral over the domain."""
+        return self._apply(inner_products(self.basis, self.basis) @ self.basis._one())
+
+    @precise
+    def inner(self, other: "Curves") -> Array:
+        """The L2 inner product of every pair, of shape `self.shape + other.shape`.
+
+        The bases may differ, but not the domains.
+        """
+        if not isinstance(other, Curves):
+            raise TypeError(f"inner needs other Curves, got {type(other).__name__}")
+        return product(self._apply(inner_products(other.basis, self.basis)), other.coefficients)
+
+    def _apply(self, functionals: Any) -> Array:
+        return product(self.coefficients, to_dtype(functionals, self.coefficients.dtype))
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError("a single curve has no length")
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator["Curves"]:
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, index: Any) -> "Curves":
+        parts = index if isinstance(index, tuple) else (index,)
+        if isinstance(index, int) and self.shape and not -len(self) <= index < len(self):
+            raise IndexError(f"curve {index} is out of range for {len(self)} curves")
+        parts = tuple(checks.numeric(p, "index") if isinstance(p, list) else p for p in parts)
+        return Curves(self.basis, self.coefficients[(*parts, slice(None))])
+
+    def __add__(self, other: Any) -> "Curves":
+        if not isinstance(other, Curves):
+            one = to_dtype(self.basis._one(), self.coefficients.dtype)
+            return Curves(self.basis, self.coefficients + self._factor(other) * one)
+        mine, theirs = self.basis, other.basis
+        same = repr(mine) == repr(theirs) if is_traced(mine, theirs) else mine == theirs
+        if not same:
+            raise ValueError(
+                f"curves must share a basis to be added, got {mine!r} and {theirs!r}. Evaluate "
+                "both on one grid, or fit them with the same basis"
+            )
+        return Curves(mine, self.coefficients + other.coefficients)
+
+    def __mul__(self, factor: Any) -> "Curves":
+        return Curves(self.basis, self.coefficients * self._factor(factor))
+
+    def __truediv__(self, divisor: Any) -> "Curves":
+        return Curves(self.basis, self.coefficients / self._factor(divisor))
+
+    def __neg__(self) -> "Curves":
+        return Curves(self.basis, -self.coefficients)
+
+    def __sub__(self, other: Any) -> "Curves":
+        return -(-self + other)
+
+    def __rsub__(self, other: Any) -> "Curves":
+        return -self + other
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def _factor(self, value: Any) -> Array:
+        """One number, or one for each curve, ready to meet the coefficients."""
+        if isinstance(value, Curves):
+            raise TypeError("a product of curves leaves their basis. Multiply their values")
+        return jnp.asarray(checks.numeric(value, "a factor"), self.coefficients.dtype)[..., None]
+
+    def __repr__(self) -> str:
+        shape = getattr(self.coefficients, "shape", (None,))[:-1]
+        return f"Curves(shape={shape}, basis={self.basis!r})"

@@ -1,0 +1,75 @@
+"""The bases that fits choose for themselves."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jfda._core import checks
+from jfda._core.cache import remembered
+from jfda._core.precision import HostArray, constant, is_traced
+from jfda._core.pytree import freeze
+from jfda._core.sample import Sample
+from jfda.basis._base import Basis
+from jfda.basis._splines import BSplineBasis, PSplineBasis
+
+
+def distinct_times(sample: Sample) -> int:
+    """How many different times carry data. Traced times count as one grid without ties."""
+    times = sample.observed_times
+    return sample.t.shape[-1] if is_traced(times) else len(np.unique(times[~np.isnan(times)]))
+
+
+def _span(sample: Sample) -> HostArray:
+    domain = sample.domain
+    if not is_traced(domain) and not domain[0] < domain[1]:
+        raise ValueError("a curve needs at least two different times, but t has only one")
+    return domain
+
+
+def _size(basis: Any) -> int:
+    try:
+        return checks.integer(basis, "basis", 1)
+    except TypeError:
+        raise TypeError(
+            f"basis must be a number of functions or a basis such as BSplineBasis, got {basis!r}"
+        ) from None
+
+
+def b_splines(basis: Any, sample: Sample, degree: int, breaks: int) -> Basis:
+    """`basis` itself, that many B-splines on equal steps, or `breaks` that follow the times.
+
+    The order leaves the penalised derivative, of this `degree`, continuous.
+    """
+    if isinstance(basis, Basis):
+        return basis
+    order = max(4, degree + 2)
+    if basis is not None:
+        return BSplineBasis(_span(sample), _size(basis), order=order)
+    return _following(sample.observed_times, _span(sample), max(breaks, 2), order)
+
+
+def p_splines(basis: Any, sample: Sample, degree: int, size: int) -> Basis:
+    """`basis` itself, or that many P-splines, or else `size` of them."""
+    if isinstance(basis, Basis):
+        return basis
+    order = max(4, degree + 2)
+    size = max(size, order) if basis is None else _size(basis)
+    return PSplineBasis(_span(sample), size, order=order)
+
+
+@remembered
+def _following(times: HostArray, domain: HostArray, count: int, order: int) -> Basis:
+    """Breaks at quantiles of the distinct times."""
+    even = np.linspace(0, 1, count)
+    u = constant((times - domain[0]) / (domain[1] - domain[0]))
+    if is_traced(u):
+        u = jnp.sort(jnp.where(jnp.isnan(u), 1, u))
+        rank = jnp.cumsum(jnp.diff(u, prepend=u[0]) > 0).astype(u.dtype)
+        quantiles = jnp.interp(even * rank[-1], rank, u)
+    else:
+        u = np.unique(u[~np.isnan(u)])
+        quantiles = np.quantile(u, even) if len(u) else even
+    # A pull toward equal steps keeps nearly tied times from making nearly repeated knots.
+    breaks = even + 0.99 * (quantiles - even) * ((even > 0) & (even < 1))
+    return BSplineBasis(domain, count + order - 2, order=order)._replace(_breaks=freeze(breaks))

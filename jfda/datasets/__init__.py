@@ -1,0 +1,6 @@
+"""Small public data sets. `NOTICE.md`, beside the data, gives their sources."""
+
+from jfda._core.dataset import Dataset
+from jfda.datasets._bundled import gait, growth
+
+__all__ = ["Dataset", "gait", "growth"]

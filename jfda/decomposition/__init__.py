@@ -1,0 +1,6 @@
+"""Functional principal component analysis."""
+
+from jfda.decomposition._fit import FPCAFit
+from jfda.decomposition._fpca import fpca
+
+__all__ = ["FPCAFit", "fpca"]

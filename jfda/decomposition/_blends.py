@@ -1,0 +1,73 @@
+"""Set-up for FACE: one diagonalisation for each blend of the penalties."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jfda._core.cache import remembered
+from jfda._core.diagonalise import Spectrum, diagonalise, triangle
+from jfda._core.precision import HostArray, constant, namespace, to_dtype
+from jfda._core.pytree import Pytree
+from jfda.basis import Basis, Penalty
+from jfda.basis._penalties import add_roots, frees_constants
+from jfda.decomposition._components import Geometry, geometry
+from jfda.smoothing._grid import Grid, describe
+
+
+class Blends(Pytree):
+    """A grid, and for each blend its spectrum and the rotation to its coordinates."""
+
+    grid: Grid
+    spectra: Spectrum
+    rotations: Float[Array, "blends K K"]
+    frees_constants: Bool[Array, ""]
+    geometry: Geometry
+    #: A typical L2 norm of a coordinate, which takes the units out of the risk.
+    l2_size: Float[Array, ""]
+    #: Sums of products over the grid, in L2 coordinates.
+    grid_gram: Float[Array, "L L"]
+
+
+@remembered
+def set_up(
+    t: HostArray,
+    basis: Basis,
+    penalties: tuple[Penalty, ...],
+    omegas: tuple[float, ...],
+    derivative: int,
+    dtype: np.dtype,
+) -> tuple[Blends, HostArray]:
+    """The blends omega P1 + (1 - omega) P2, and the log of lambda's unit for each."""
+    design = basis._matrix(t)
+    xp = namespace(design, penalties)
+    roots = [penalty._root(basis) for penalty in penalties]
+    blended = [_blend(roots, omega) for omega in omegas]
+    # Blends share a design, so a tall one is compressed once.
+    shared = triangle(design) if xp is np else design
+    spectra = [diagonalise(shared, root) for root in blended]
+    grid = describe(t, design, spectra[0])
+    crossed = grid.columns.T @ design
+    rotations = xp.stack([crossed @ s.transform * s.seen for s in spectra])
+    stacked = jax.tree.map(lambda *leaves: xp.stack(leaves), *spectra)
+
+    maps = geometry(basis, derivative)
+    norms = xp.sum((maps.to_l2 @ spectra[0].transform * spectra[0].seen) ** 2)
+    values = design if derivative == 0 else basis._differentiate(derivative)[0]._matrix(t)
+    blends = Blends(
+        grid,
+        stacked,
+        rotations,
+        xp.all(xp.stack([frees_constants(root, basis) for root in roots])),
+        maps,
+        constant(xp.sqrt(norms / basis.n_basis)),
+        maps.from_l2.T @ (values.T @ values) @ maps.from_l2,
+    )
+    return to_dtype(blends, dtype), stacked.log_unit
+
+
+def _blend(roots: list[Any], omega: float) -> Any:
+    shares = [(r, w) for r, w in zip(roots, (omega, 1 - omega), strict=False) if w > 0]
+    scaled = [root._replace(log_scale=root.log_scale + np.log(w)) for root, w in shares]
+    return scaled[0] if len(scaled) == 1 else add_roots(scaled)

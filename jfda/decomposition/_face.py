@@ -1,0 +1,221 @@
+"""FACE: the sample covariance smoothed on both sides, without forming it.
+
+With A orthonormal and the smoother A H A', the smoothed covariance is A (H C H) A', where C is the
+K x K covariance of the coordinates z = A'y. Two penalties are blended by a weight omega, and each
+blend only rotates z.
+
+References: Xiao, Zipunnikov, Ruppert and Crainiceanu (2016) for FACE; "Covariance estimation for
+derivatives of functional data using an additive penalty in P-splines" for the blend.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jfda._core.choice import Choice
+from jfda._core.diagonalise import Spectrum
+from jfda._core.eigen import leading_eigh
+from jfda._core.precision import epsilon, kernel, ratio, safe_sqrt
+from jfda._core.projection import project
+from jfda._core.pytree import Pytree
+from jfda._core.search import Path, minimise
+from jfda._core.status import first_failure, nonfinite
+from jfda.decomposition._blends import Blends
+from jfda.decomposition._components import Components, components
+from jfda.decomposition._risk import risk
+from jfda.smoothing._criteria import tally
+
+
+class Moments(Pytree):
+    """Sums over curves, less a shift near their mean so that nothing cancels. Batches add."""
+
+    count: Float[Array, ""]
+    values: Float[Array, " p"]
+    z: Float[Array, " K"]
+    scatter: Float[Array, "K K"]
+    outside: Float[Array, ""]
+
+
+class Face(Pytree):
+    """A smoothed mean and covariance. Maps from z act on the coordinates that `reduce` gives."""
+
+    blend: Array
+    lam: Array
+    path: Path
+    df: Array
+    noise_variance: Array
+    mean: Float[Array, " K"]
+    #: The smoothed mean's z, less the shift's.
+    centre: Float[Array, " K"]
+    #: F, with covariance b(s)' FF' b(t).
+    factor: Float[Array, "K K"]
+    #: From centred z to the expected coefficients of the curve, and to those of its smooth.
+    expectation: Float[Array, "K K"]
+    smoother: Float[Array, "K K"]
+    #: The share of each column of F that a complete curve leaves unknown.
+    unknown: Float[Array, " K"]
+    components: Components
+    status: Array
+
+
+@kernel()
+def reduce(
+    y: Float[Array, "n p"], valid: Any, shift: Float[Array, " p"], columns: Float[Array, "p K"]
+) -> tuple[Float[Array, "n K"], Moments]:
+    """The pass over the data."""
+    valid = jnp.ones(len(y), y.dtype) if valid is None else valid
+    z, outside, values = project(y, shift[None], columns, summed=valid)
+    return z, Moments(valid.sum(), values, valid @ z, z.T @ (valid[:, None] * z), valid @ outside)
+
+
+@kernel("center", "debias")
+def solve(
+    moments: Moments, shift: Array, blends: Blends, choice: Choice, center: bool, debias: bool
+) -> Face:
+    """Smooth the covariance and the mean. `choice` holds its values once for each blend."""
+    grid, n = blends.grid, moments.count
+    drift, z_mean = center * moments.values / n, center * moments.z / n
+    covariance = moments.scatter / n - jnp.outer(z_mean, z_mean)
+    drift_outside = project(drift[None], drift[None, :1], grid.columns)[1][0]
+    outside = jnp.maximum(moments.outside / n - drift_outside, 0)
+    size = jax.lax.stop_gradient(jnp.trace(covariance) + outside)
+    size = jnp.where(size > 0, size, 1)
+    covariance, outside = covariance / size, outside / size
+    # With divisor n, centred noise has (n - 1) / n of its variance.
+    noise = _noise(covariance, outside, grid.spectrum.seen, grid.points)
+
+    def search(spectrum: Spectrum, rotation: Array, choice: Choice) -> tuple[Array, Path, Array]:
+        rotated = rotation.T @ covariance @ rotation
+
+        def criterion(lam: Array) -> Array:
+            if choice.method == "risk":
+                to_l2 = blends.geometry.to_l2 @ spectrum.transform
+                return risk(spectrum, lam, rotated, noise, n, to_l2 / blends.l2_size)
+            return tally(spectrum, lam, jnp.diagonal(rotated), outside, grid.points).gcv()
+
+        lam, path = choice.select(criterion, spectrum.bounds)
+        return lam, path, criterion(lam)
+
+    lams, paths, scores = jax.vmap(search)(blends.spectra, blends.rotations, choice)
+    blend = jnp.argmin(jnp.nan_to_num(scores, nan=jnp.inf, posinf=jnp.inf))
+    spectrum, rotation, lam, path = jax.tree.map(
+        lambda x: x[blend], (blends.spectra, blends.rotations, lams, paths)
+    )
+
+    kept = spectrum.shrinkage(lam)[0]
+    signal = rotation.T @ covariance @ rotation - debias * noise * jnp.diag(spectrum.seen)
+    variances, axes = leading_eigh(kept[:, None] * signal * kept)
+    variances = jnp.maximum(variances, 0)
+    trust = variances / (variances + noise + epsilon(noise))
+    directions = spectrum.transform @ axes
+    factor = directions * safe_sqrt(variances) * jnp.sqrt(size)
+
+    mean = centre = jnp.zeros_like(z_mean)
+    if center:
+        ceiling = lam if choice.method == "fixed" else jnp.inf
+        mean, removed = _smooth_mean(shift, drift, z_mean, blends, spectrum, rotation, ceiling)
+        centre = z_mean - removed
+    found = components(blends.geometry.to_l2 @ factor, blends.geometry.across)
+    status = first_failure(
+        INVALID=choice.invalid().any(),
+        NONFINITE=nonfinite(moments, mean, found),
+        UNIDENTIFIED=~spectrum.determines_fit(lam),
+    )
+    return Face(
+        blend,
+        lam,
+        path if choice.method == "risk" else Path(path.lams, path.scores * size),
+        kept.sum(),
+        noise * size * n / (n - center),
+        mean,
+        centre,
+        factor,
+        (directions * trust) @ (rotation @ axes).T,
+        (spectrum.transform * kept) @ rotation.T,
+        1 - trust,
+        found,
+        status,
+    )
+
+
+def _noise(covariance: Array, outside: Array, seen: Array, points: Array) -> Array:
+    """The variance outside the basis, or in its roughest quarter if it spans every curve."""
+    rank = seen.sum()
+    roughest = seen * (jnp.arange(len(seen)) >= jnp.floor(0.75 * rank))
+    inside = ratio(roughest @ jnp.diagonal(covariance), roughest.sum())
+    return jnp.where(points > rank, ratio(outside, points - rank), jnp.maximum(inside, 0))
+
+
+def _smooth_mean(
+    shift: Array,
+    drift: Array,
+    z_drift: Array,
+    blends: Blends,
+    spectrum: Spectrum,
+    rotation: Array,
+    ceiling: Any,
+) -> tuple[Array, Array]:
+    """The mean's coefficients, smoothed by its own GCV, and the part of its z that this removes."""
+    grid = blends.grid
+    level = shift - shift[0]
+    outside = project((level + drift)[None], drift[None, :1], grid.columns)[1][0]
+    z = (level @ grid.columns + z_drift) @ rotation
+    z = z + shift[0] * jnp.where(
+        (spectrum.roughness > 0) & blends.frees_constants, 0, grid.one @ rotation
+    )
+    size = jax.lax.stop_gradient(outside + jnp.sum(z**2 * (spectrum.roughness > 0)))
+    size = jnp.where(size > 0, size, 1)
+    lam, _ = minimise(
+        lambda lam: tally(spectrum, lam, z**2 / size, outside / size, grid.points).gcv(),
+        spectrum.bounds,
+    )
+    kept, removed = spectrum.shrinkage(jnp.minimum(lam, ceiling))
+    return spectrum.transform @ (kept * z), rotation @ (removed * z)
+
+
+class Scoring(Pytree):
+    """The leading components, and the linear map from a complete curve to its scores."""
+
+    eigenvalues: Float[Array, " k"]
+    shares: Float[Array, " k"]
+    eigenfunctions: Float[Array, "k L"]
+    #: From a curve's coefficients, from its centred z, and from its centred values, to scores.
+    functionals: Float[Array, "K k"]
+    from_z: Float[Array, "K k"]
+    from_values: Float[Array, "p k"]
+    covariance: Float[Array, "k k"]
+
+
+@kernel("k", "method")
+def scoring(face: Face, blends: Blends, k: int, method: str) -> Scoring:
+    """Scores as conditional expectations, or by the mixed model equations ("mme")."""
+    found, geometry = face.components, blends.geometry
+    values, vectors = found.values[:k], found.vectors[:, :k]
+    functionals = geometry.to_l2.T @ vectors
+    if method == "mme":
+        smoothed = geometry.to_l2 @ face.smoother
+        noise = face.noise_variance * jnp.vdot(smoothed, blends.grid_gram @ smoothed)
+        crossed = blends.grid_gram @ vectors
+        system = values[:, None] * (vectors.T @ crossed) + jnp.diag(
+            jnp.where(values > 0, noise / blends.grid.points, 1)
+        )
+        from_z = jnp.linalg.solve(system, values[:, None] * (crossed.T @ smoothed)).T
+    else:
+        from_z = face.expectation.T @ functionals
+    loadings = face.factor.T @ functionals
+    return Scoring(
+        values,
+        found.shares[:k],
+        (geometry.from_l2 @ vectors).T,
+        functionals,
+        from_z,
+        blends.grid.columns @ from_z,
+        loadings.T @ (face.unknown[:, None] * loadings),
+    )
+
+
+@kernel()
+def scores(z: Float[Array, "n K"], centre: Array, from_z: Array) -> Float[Array, "n k"]:
+    return z @ from_z - centre @ from_z

@@ -1,0 +1,57 @@
+"""The criteria for lambda, written once for every way of solving the fit."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jfda._core.diagonalise import Spectrum
+from jfda._core.precision import ratio
+from jfda._core.pytree import Pytree
+
+
+class Tally(Pytree):
+    """What a fit at one lambda leaves, for a curve or on average over curves."""
+
+    points: Array
+    df: Array
+    #: points - df, kept apart because the difference cancels near interpolation.
+    residual_df: Array
+    sse: Array
+
+    def gcv(self, discount: Any = 1.0) -> Array:
+        """points * SSE / (points - discount * df)^2, or infinity once the discount uses them up."""
+        left = self.residual_df - (discount - 1) * self.df
+        return jnp.where(left <= 0, jnp.inf, self.points * ratio(self.sse, left**2))
+
+    def noise_variance(self) -> Array:
+        return ratio(self.sse, self.residual_df)
+
+
+def reml(contrasts: Array, penalised_sse: Array, log_determinant: Array) -> Array:
+    """Minus twice the restricted log-likelihood, with the noise variance profiled out.
+
+    `log_determinant` is log|B'WB + lambda R| - log|lambda R|, up to a constant.
+    """
+    variance = jnp.maximum(ratio(penalised_sse, contrasts), 1e-15)
+    return contrasts * jnp.log(variance) + log_determinant
+
+
+def tally(spectrum: Spectrum, lam: Array, squares: Array, outside: Array, points: Any) -> Tally:
+    """The tally of a diagonalised fit, from squared coordinates and what lies outside them."""
+    kept, removed = spectrum.shrinkage(lam)
+    spare = points - spectrum.seen.sum()
+    sse = jnp.where(spare > 0, outside, 0) + jnp.sum(removed**2 * squares, axis=-1)
+    return Tally(points, kept.sum(axis=-1), spare + removed.sum(axis=-1), sse)
+
+
+def diagonal_reml(
+    spectrum: Spectrum, lam: Array, squares: Array, outside: Array, points: Any
+) -> Array:
+    """REML of a diagonalised fit."""
+    removed = spectrum.shrinkage(lam)[1]
+    penalised = (spectrum.roughness > 0) & (spectrum.seen > 0)
+    rank = spectrum.seen.sum()
+    total = jnp.where(points > rank, outside, 0) + jnp.sum(removed * squares, axis=-1)
+    log_determinant = -jnp.log(jnp.where(penalised, removed, 1)).sum(axis=-1)
+    return reml(points - rank + penalised.sum(), total, log_determinant)

@@ -1,0 +1,47 @@
+"""Tell when the basis, not the penalty, limits a fit.
+
+What lies outside a rich enough basis is noise, whose neighbouring values are unrelated. Signal
+that the basis misses changes slowly, so its steps are smaller than those of white noise.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jfda._core.diagonalise import weigh
+from jfda._core.pytree import Pytree
+from jfda._core.rows import spread_rows
+from jfda.smoothing._grid import Grid
+
+
+class Residuals(Pytree):
+    """Sums over a few curves' residuals outside the basis."""
+
+    count: Array
+    squares: Array
+    steps: Array
+    #: The same curves' variation about their own means.
+    variation: Array
+
+
+def inspect(y: Float[Array, "n p"], valid: Float[Array, " n"], grid: Grid) -> Residuals:
+    """Sum over some curves, spread through the batch."""
+    y, grid = jax.lax.stop_gradient((y, grid))
+    rows = spread_rows(len(y), 16)
+    y = (y[rows] - y[rows].mean(axis=1, keepdims=True)) * valid[rows, None]
+    residual = y - y @ weigh(grid.weights, grid.columns) @ grid.columns.T
+    if grid.weights is not None:
+        root = jnp.sqrt(grid.weights) if grid.weights.ndim == 1 else np.zeros((), y.dtype)
+        y, residual = y * root, residual * root  # correlated errors are not white: no verdict
+    steps = jnp.diff(residual[:, grid.order], axis=1)
+    return Residuals(valid[rows].sum(), jnp.sum(residual**2), jnp.sum(steps**2), jnp.sum(y**2))
+
+
+def limited(residuals: Residuals, df: Array, grid: Grid) -> Bool[Array, ""]:
+    """Whether signal is left outside the basis: much of it, or some with the penalty idle."""
+    rank = grid.spectrum.seen.sum()
+    freedom = residuals.count * (grid.points - rank)
+    threshold = jnp.where(df > 0.9 * rank, 0.85, 0.4) - 3 / jnp.sqrt(jnp.maximum(freedom, 1))
+    slow = residuals.steps < threshold * grid.white_steps * residuals.squares
+    return slow & (residuals.squares > 1e-4 * residuals.variation)
