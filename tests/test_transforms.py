@@ -1,0 +1,128 @@
+"""Every row of the table of estimators, under every transform."""
+
+import contextlib
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import table
+from common import T, close
+
+from jfda import Status
+
+
+@pytest.fixture(
+    params=[pytest.param(r, id=r.name, marks=pytest.mark.xdist_group(r.name)) for r in table.rows()]
+)
+def row(request):
+    return request.param
+
+
+@functools.cache
+def eager(row, seed=0):
+    fit = row.fit(row.data(seed), T)
+    assert np.all(fit.status == Status.OK)
+    return jax.device_get(row.outputs(fit))
+
+
+@functools.cache
+def batched(row):
+    return jax.jit(jax.vmap(lambda data: row.fit(data, T)))
+
+
+def all_close(actual, expected, tolerance):
+    jax.tree.map(lambda a, e: close(a, e, tolerance), actual, expected)
+
+
+def stack(*trees):
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def loss(row):
+    """A fixed random mix of the outputs, each scaled to size 1."""
+    rng = np.random.default_rng(0)
+    mix = [rng.normal(size=x.shape) / abs(x).max() for x in jax.tree.leaves(eager(row))]
+
+    def of(data):
+        outputs = jax.tree.leaves(row.outputs(row.fit(data, T)))
+        return sum(jnp.sum(x * m) for x, m in zip(outputs, mix, strict=True))
+
+    return of
+
+
+@functools.cache
+def gradient(row):
+    return jax.device_get(jax.grad(jax.jit(loss(row)))(row.data(0)))
+
+
+@contextlib.contextmanager
+def compilations():
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_compilations_are_noticed():
+    with compilations() as seen:
+        jax.jit(lambda x: x + 1)(1.0)
+    assert seen
+
+
+def test_new_values_on_a_new_grid_compile_nothing(row):
+    eager(row)
+    with compilations() as seen:
+        row.outputs(row.fit(row.data(1), 1.1 * T**1.05))
+    assert not seen
+
+
+def test_jit_of_vmap_equals_separate_fits(row):
+    fits = batched(row)(stack(row.data(0), row.data(1)))
+    assert np.all(fits.status == Status.OK)
+    for seed in (0, 1):
+        all_close(row.outputs(jax.tree.map(lambda x, i=seed: x[i], fits)), eager(row, seed), 1e-6)
+
+
+def test_nan_under_a_transform_is_reported_and_spoils_no_other_fit(row):
+    spoiled = jax.tree.map(lambda x: np.where(np.arange(x.shape[-1]) < 9, np.nan, x), row.data(1))
+    fits = batched(row)(stack(row.data(0), spoiled))
+    assert np.all(fits.status[0] == Status.OK)
+    assert np.any(fits.status[1] == Status.NONFINITE)
+    all_close(row.outputs(jax.tree.map(lambda x: x[0], fits)), eager(row), 1e-6)
+
+
+def test_grad_of_jit_equals_finite_differences(row):
+    data, rng, step = row.data(0), np.random.default_rng(1), 1e-4
+    direction = jax.tree.map(lambda x: rng.normal(size=x.shape), data)
+    moved = [jax.tree.map(lambda x, d, s=s: x + s * d, data, direction) for s in (step, -step)]
+    expected = (loss(row)(moved[0]) - loss(row)(moved[1])) / (2 * step)
+    close(sum(jax.tree.leaves(jax.tree.map(np.vdot, gradient(row), direction))), expected, 1e-4)
+
+
+def test_float32_agrees_with_float64(row):
+    expected = eager(row)
+    with jax.enable_x64(False):
+        fit = row.fit(row.data(0), T)
+        outputs = row.outputs(fit)
+    assert np.all(fit.status == Status.OK)
+    assert {x.dtype for x in jax.tree.leaves(outputs)} == {np.dtype("float32")}
+    all_close(outputs, expected, 1e-3)
+
+
+def test_float32_grad_agrees_with_float64(row):
+    expected, function = gradient(row), loss(row)
+    with jax.enable_x64(False):
+        all_close(jax.jit(jax.grad(function))(row.data(0)), expected, 1e-2)
+
+
+def test_float32_data_give_float32_results_with_x64_on(row):
+    data = jax.tree.map(lambda x: x.astype(np.float32), row.data(0))
+    shapes = jax.eval_shape(lambda data: row.outputs(row.fit(data, T)), data)
+    assert {x.dtype for x in jax.tree.leaves(shapes)} == {np.dtype("float32")}
