@@ -1,0 +1,60 @@
+"""Run one command, and turn whatever goes wrong into one line."""
+
+import argparse
+import contextlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from jfda.cli._options import UsageError, parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the `jfda` command and return its exit status. This changes JAX's configuration."""
+    try:
+        options = parser().parse_args(argv)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            _run(options)
+    except SystemExit:  # after --help or --version
+        return 0
+    except UsageError as error:
+        _say("error", error)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:  # Python would complain again when it flushes at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except Exception as error:
+        _say("error", _describe(error))
+        return 1
+    return 0
+
+
+def _run(options: argparse.Namespace) -> None:
+    # Imported late: help and usage errors need none of this.
+    from jfda import FitWarning
+    from jfda.cli import _commands, _runtime
+
+    warnings.simplefilter("default", FitWarning)
+    _runtime.configure(x64=not options.float32)
+    report = _commands.run(options)
+    encoding = sys.stdout.encoding or "utf-8"
+    print(report.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+        return "out of memory. Try --float32, or a smaller --basis or --grid"
+    if isinstance(error, ValueError | TypeError | OSError):
+        return str(error)
+    return f"unexpected {type(error).__name__}: {error}"
+
+
+def _say(kind: str, message: object) -> None:
+    with contextlib.suppress(OSError):
+        print(f"jfda: {kind}:", *str(message).split(), file=sys.stderr)
