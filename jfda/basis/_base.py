@@ -32,7 +32,7 @@ class Basis(Pytree):
     @property
     def domain(self) -> tuple[Any, Any]:
         """The two ends of the interval."""
-        ends = thaw(self._domain)
+        ends = self._ends
         return (ends[0], ends[1]) if is_traced(ends) else (float(ends[0]), float(ends[1]))
 
     @precise
@@ -51,7 +51,7 @@ class Basis(Pytree):
             return NotImplemented
         if is_traced(self, other):
             return self is other
-        return jax.tree.structure(self._concrete()) == jax.tree.structure(other._concrete())
+        return same_structure(self._concrete(), other._concrete())
 
     def __hash__(self) -> int:
         return hash((type(self), self.n_basis))
@@ -82,35 +82,49 @@ class Basis(Pytree):
     # What follows from them.
 
     @property
-    def _length(self) -> HostArray:
+    def _ends(self) -> HostArray:
         ends = thaw(self._domain)
+        if ends.ndim > 1:
+            raise ValueError("this is a batch of bases, each with its own domain. Use it in vmap")
+        return ends
+
+    @property
+    def _length(self) -> HostArray:
+        ends = self._ends
         return ends[1] - ends[0]
 
     def _times(self, u: HostArray) -> HostArray:
-        return thaw(self._domain)[0] + self._length * u
+        return self._ends[0] + self._length * u
 
     def _unit(self, t: Any, name: str = "t") -> HostArray:
         """Map times to u. Outside the domain that wraps, raises, or under a transform is NaN."""
         raw = checks.raw_times(t, name)
-        t, ends = on_host(raw), thaw(self._domain)
+        t, ends = on_host(raw), self._ends
         xp = namespace(t, ends)
-        if xp is jnp and not is_traced(ends):
-            # Subtract the origin in two parts, since float32 may not hold it.
-            head = ends[0].astype(t.dtype)
-            u = (t - head - float(ends[0] - head)) / float(self._length)
+        eps = epsilon(raw) if jnp.issubdtype(raw.dtype, jnp.floating) else 0
+        rounding = eps * abs(ends).max() / self._length
+        if not is_traced(ends) and rounding > 0.02:
+            raise ValueError(
+                f"{name} is {raw.dtype}, which cannot tell apart times in the domain "
+                f"{self._describe_domain()}. Keep the times in NumPy float64, outside any "
+                "transform's arguments, or count them from the domain's start"
+            )
+        if is_traced(t) and not is_traced(ends):
+            u = _elapsed(raw, ends[0]) / float(self._length)
         else:
             u = (t - ends[0]) / self._length
         if self.periodic:
+            if xp is np and np.isinf(u).any():
+                raise ValueError(f"{name}{checks.position(np.isinf(u))} is infinite")
             return u - xp.floor(u)
-        eps = epsilon(raw) if jnp.issubdtype(raw.dtype, jnp.floating) else 0
-        slack = 1e-6 + xp.minimum(2 * eps * xp.max(abs(ends)) / self._length, 1e-2)
+        slack = 1e-6 + xp.minimum(2 * rounding, 1e-2)
         outside = (u < -slack) | (u > 1 + slack)
         if xp is np and outside.any():
             raise ValueError(
                 f"{name}{checks.position(outside)} = {t[outside][0]:.12g} is outside the domain "
                 f"{self._describe_domain()}. Only periodic bases extend past their ends"
             )
-        return xp.where(outside, np.nan, u)
+        return u * xp.where(outside, np.nan, 1)  # a product, so that the gradient is NaN too
 
     def _matrix(self, t: Any, derivative: int = 0) -> Float[HostArray, "*t n_basis"]:
         derivative = checks.integer(derivative, "derivative")
@@ -129,11 +143,28 @@ class Basis(Pytree):
         return jax.tree.map(freeze, self)
 
     def _describe_domain(self) -> str:
-        if is_traced(self._domain) or np.shape(getattr(self._domain, "value", self._domain)) != (
-            2,
-        ):
+        ends = getattr(self._domain, "value", self._domain)
+        if is_traced(ends) or np.shape(ends) != (2,):
             return "(?, ?)"
         return "({:.12g}, {:.12g})".format(*self.domain)
+
+
+def same_structure(first: Basis, second: Basis) -> bool:
+    """Whether two bases agree in all that is not traced."""
+    structure: object = jax.tree.structure(first)
+    return structure == jax.tree.structure(second)
+
+
+def _elapsed(t: Array, origin: HostArray) -> Array:
+    """Traced times less their origin, subtracted in two parts since float32 may not hold it."""
+    if t.dtype == np.int32 and 2**24 < abs(origin) < 2**31:
+        # Unix seconds are exact as integers, and their two halves are exact as floats.
+        high, low = divmod(origin, 2**16)
+        return on_host(t // 2**16 - int(high)) * 2**16 + on_host(t % 2**16) - float(low)
+    t = on_host(t)
+    head = origin.astype(t.dtype)
+    # The barrier keeps the compiler from folding the two parts back into one.
+    return jax.lax.optimization_barrier(t - head) - float(origin - head)
 
 
 def read_domain(domain: Any) -> Any:
@@ -175,15 +206,15 @@ def quadrature(*bases: Basis, extra: int = 0) -> tuple[HostArray, HostArray]:
 @remembered
 def inner_products(first: Basis, second: Basis) -> Float[HostArray, "first second"]:
     """The integral of each product of a function from either basis, over their shared domain."""
-    if not is_traced(first._domain, second._domain):
-        gap = np.subtract(first.domain, second.domain)
-        if abs(gap).max() > 1e-6 * first._length:
-            raise ValueError(
-                f"an inner product needs one domain, got {first._describe_domain()} "
-                f"and {second._describe_domain()}"
-            )
+    apart = abs(first._ends - second._ends).max() > 1e-6 * first._length
+    if not is_traced(apart) and apart:
+        raise ValueError(
+            f"an inner product needs one domain, got {first._describe_domain()} "
+            f"and {second._describe_domain()}"
+        )
     u, w = quadrature(first, second)
-    return first._values(u).T @ (w[:, None] * second._values(u)) * first._length
+    length = first._length * namespace(apart).where(apart, np.nan, 1)
+    return first._values(u).T @ (w[:, None] * second._values(u)) * length
 
 
 def gram_root(basis: Basis) -> Float[HostArray, "n_basis n_basis"]:

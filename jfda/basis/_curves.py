@@ -5,12 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jfda._core import checks
 from jfda._core.precision import is_traced, precise, product, to_dtype, working_dtype
 from jfda._core.pytree import Pytree
-from jfda.basis._base import Basis, inner_products
+from jfda.basis._base import Basis, inner_products, same_structure
 
 
 class Curves(Pytree):
@@ -107,9 +108,12 @@ class Curves(Pytree):
 
     def __getitem__(self, index: Any) -> "Curves":
         parts = index if isinstance(index, tuple) else (index,)
-        if isinstance(index, int) and self.shape and not -len(self) <= index < len(self):
-            raise IndexError(f"curve {index} is out of range for {len(self)} curves")
-        parts = tuple(checks.numeric(p, "index") if isinstance(p, list) else p for p in parts)
+        parts = tuple(map(_read_index, parts))
+        if not is_traced(parts):
+            try:  # JAX would clamp an index that is out of range
+                np.broadcast_to(False, self.shape)[parts]
+            except IndexError as error:
+                raise IndexError(f"curves have shape {self.shape}: {error}") from None
         return Curves(self.basis, self.coefficients[(*parts, slice(None))])
 
     def __add__(self, other: Any) -> "Curves":
@@ -117,13 +121,18 @@ class Curves(Pytree):
             one = to_dtype(self.basis._one(), self.coefficients.dtype)
             return Curves(self.basis, self.coefficients + self._factor(other) * one)
         mine, theirs = self.basis, other.basis
-        same = repr(mine) == repr(theirs) if is_traced(mine, theirs) else mine == theirs
-        if not same:
+        traced = is_traced(mine, theirs)
+        if not (same_structure(mine, theirs) if traced else mine == theirs):
+            second = "one with other breaks" if repr(mine) == repr(theirs) else repr(theirs)
             raise ValueError(
-                f"curves must share a basis to be added, got {mine!r} and {theirs!r}. Evaluate "
+                f"curves must share a basis to be added, got {mine!r} and {second}. Evaluate "
                 "both on one grid, or fit them with the same basis"
             )
-        return Curves(mine, self.coefficients + other.coefficients)
+        total = self.coefficients + other.coefficients
+        if traced:  # a difference between the bases cannot raise, so it gives NaN
+            for a, b in zip(jax.tree.leaves(mine), jax.tree.leaves(theirs), strict=True):
+                total = total * jnp.where(jnp.allclose(a, b, rtol=1e-6, atol=0), 1, jnp.nan)
+        return Curves(mine, total)
 
     def __mul__(self, factor: Any) -> "Curves":
         return Curves(self.basis, self.coefficients * self._factor(factor))
@@ -152,3 +161,11 @@ class Curves(Pytree):
     def __repr__(self) -> str:
         shape = getattr(self.coefficients, "shape", (None,))[:-1]
         return f"Curves(shape={shape}, basis={self.basis!r})"
+
+
+def _read_index(part: Any) -> Any:
+    """A list, range or pandas column as an array; any other index as it is."""
+    if not hasattr(part, "__len__"):
+        return part
+    array = checks.numeric(part, "index")
+    return array if array.size else array.astype(int)

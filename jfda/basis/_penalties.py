@@ -23,7 +23,8 @@ from jfda._core.precision import (
 )
 from jfda._core.pytree import Pytree, static
 from jfda.basis._base import Basis, gram_root, quadrature, unit_derivative
-from jfda.basis._splines import Spline
+from jfda.basis._curves import Curves
+from jfda.basis._splines import BSplineBasis, Spline
 
 
 class Penalty(Pytree):
@@ -123,8 +124,9 @@ class DifferentialOperator(Penalty):
 
     def _root(self, basis: Basis) -> Root:
         self._require_smooth(basis)
-        u, w = quadrature(basis, extra=8 * any(map(callable, self.weights)))
+        u, w = self._quadrature(basis)
         applied: HostArray = 0
+        size: HostArray = 0
         for m, weight in enumerate(self.weights):
             values = on_host(weight(basis._times(u)) if callable(weight) else weight)
             if values.shape not in ((), u.shape):
@@ -135,10 +137,21 @@ class DifferentialOperator(Penalty):
             checks.finite(values, f"weights[{m}]")
             lower, step = unit_derivative(basis, m)
             scaled = values * basis._length ** (self._degree - m)
-            applied = applied + scaled[..., None] * (lower._values(u) @ step)
+            term = scaled[..., None] * (lower._values(u) @ step)
+            applied, size = applied + term, size + abs(term)
         xp = namespace(applied, w)
+        # Where the terms cancel, what rounding leaves must not count as roughness.
+        cancelled = abs(applied) <= 8 * epsilon(applied) * size
+        applied = applied - constant(xp.where(cancelled, applied, 0))
         log_scale = (1 - 2 * self._degree) * namespace(basis._length).log(basis._length)
         return _counted(xp.sqrt(w)[:, None] * applied, log_scale)
+
+    def _quadrature(self, basis: Basis) -> tuple[HostArray, HostArray]:
+        """Nodes that also follow the weights, which may vary faster than the basis."""
+        if not any(map(callable, self.weights)):
+            return quadrature(basis)
+        theirs = [weight.basis for weight in self.weights if isinstance(weight, Curves)]
+        return quadrature(basis, BSplineBasis((0, 1), 16, order=1), *theirs, extra=8)
 
 
 class HarmonicAcceleration(Penalty):

@@ -56,6 +56,7 @@ class Spline(Basis):
         first, values = self._local(u.reshape(-1))
         rows = np.arange(len(first))[:, None]
         index = (first[:, None] + np.arange(self.order)) % self.n_basis
+        dense: HostArray
         if is_traced(values):
             dense = jnp.zeros((len(first), self.n_basis), values.dtype).at[rows, index].add(values)
         else:
