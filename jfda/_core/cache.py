@@ -22,7 +22,7 @@ _lock = threading.Lock()
 def _key(arguments: Any) -> Hashable | None:
     """A key by value, or None where an argument is traced or could change behind our back."""
     leaves, structure = jax.tree.flatten(arguments)
-    parts: list[Hashable] = [structure]
+    parts: list[Any] = [structure]
     for leaf in leaves:
         if isinstance(leaf, np.ndarray | np.generic) and leaf.nbytes < 2**24:
             parts.append((leaf.shape, leaf.dtype, leaf.tobytes()))

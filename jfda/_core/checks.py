@@ -47,7 +47,7 @@ def numeric(value: Any, name: str) -> Any:
     elif isinstance(value, list | tuple) and _holds_tracer(value):
         array = jnp.asarray(value)
     elif isinstance(value, np.ma.MaskedArray):
-        array = value.astype(float).filled(np.nan)
+        array = np.ma.filled(value.astype(float), np.nan)
     else:
         array = _from_python(value, name)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jfda._core import checks
-from jfda._core.precision import HostArray, is_traced, namespace, on_host
+from jfda._core.precision import HostArray, is_traced, namespace, on_device, on_host
 from jfda._core.pytree import Pytree, static
 from jfda._core.search import Criterion, Path, minimise, over
 from jfda._core.status import holds
@@ -91,7 +91,7 @@ def _representable(lam: HostArray, dtype: Any) -> Any:
         return lam.astype(dtype)
     lam, limits = np.asarray(lam), np.finfo(dtype)
     lost = np.isfinite(lam) & ((lam > limits.max) | ((lam > 0) & (lam < limits.tiny)))
-    return lam if lost.any() else jax.device_put(lam.astype(dtype))
+    return lam if lost.any() else on_device(lam.astype(dtype))
 
 
 def read_choice(

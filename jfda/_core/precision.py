@@ -11,6 +11,7 @@ from typing import Any, TypeAlias, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 #: A NumPy float64 array when its value is known, and a JAX tracer when it is not.
 HostArray: TypeAlias = Any
@@ -76,9 +77,47 @@ def precise(function: F) -> F:
     return cast(F, wrapped)
 
 
-def kernel(*static: str) -> Callable[[F], F]:
-    """Compile a function from arrays to arrays; `static` names its other arguments."""
-    return lambda function: cast(F, jax.jit(precise(function), static_argnames=static))
+#: Kernels are many small steps around a few library calls. On the CPU these settings compile them
+#: 2.5 times faster than XLA's defaults, and they run as fast.
+_QUICK_ON_CPU = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+
+
+def kernel(*static: str, tight_loops: bool = False) -> Callable[[F], F]:
+    """Compile a function from arrays to arrays; `static` names its other arguments.
+
+    `tight_loops` marks one whose time goes into XLA's own loops, which deserve full optimisation.
+    """
+
+    def compiled(function: F) -> F:
+        options = {"xla_cpu_use_fusion_emitters": False} if tight_loops else _QUICK_ON_CPU
+        plain = jax.jit(precise(function), static_argnames=static)
+        quick = jax.jit(precise(function), static_argnames=static, compiler_options=options)
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            # JAX takes compiler options only outside every transform.
+            alone = get_opaque_trace_state() == _OUTSIDE_TRANSFORMS
+            return (quick if alone and _takes_options() else plain)(*args, **kwargs)
+
+        return cast(F, call)
+
+    return compiled
+
+
+with jax.ensure_compile_time_eval():
+    _OUTSIDE_TRANSFORMS = get_opaque_trace_state()
+
+
+@functools.cache
+def _takes_options() -> bool:
+    """Whether this is a CPU backend that knows the options."""
+    if jax.default_backend() != "cpu":
+        return False
+    try:
+        jax.jit(lambda: 0, compiler_options=_QUICK_ON_CPU).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def ratio(numerator: Any, denominator: Any) -> jax.Array:
@@ -96,3 +135,9 @@ def safe_sqrt(x: Any) -> jax.Array:
 def product(rows: Any, matrix: Any) -> jax.Array:
     """Contract the last axes of both: `rows @ matrix.T`, for any leading axes."""
     return jnp.tensordot(rows, matrix.astype(rows.dtype), (-1, -1))
+
+
+@kernel()
+def on_device(tree: T) -> T:
+    """NumPy leaves as JAX arrays. For small ones this is ten times quicker than `device_put`."""
+    return tree

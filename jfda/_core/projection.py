@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -11,7 +12,7 @@ from jfda._core.diagonalise import weigh
 from jfda._core.precision import epsilon
 
 _SMALL = 2**17
-_COLUMNS = 128
+_COLUMNS = 64
 
 
 def project(
@@ -29,47 +30,61 @@ def project(
     give both, unless the difference cancels. Then the residual itself is formed, a few columns at
     a time, so that nothing as large as `y` is held and sharded rows stay where they are.
     """
-    dual = weigh(weights, columns)
-
-    def exact_sum() -> Any:
-        return None if summed is None else jnp.sum(summed[:, None] * (y - shift), axis=0)
-
+    dual, (n, p) = weigh(weights, columns), y.shape
     if y.size <= _SMALL or (weights is not None and weights.ndim == 2):
         z = (y - shift) @ dual
         residual = y - shift - z @ columns.T
-        return z, jnp.sum(residual * weigh(weights, residual.T).T, axis=1), exact_sum()
+        sums = None if summed is None else summed @ (y - shift)
+        return z, jnp.sum(residual * weigh(weights, residual.T).T, axis=1), sums
 
-    def norms(rows: Array, take: Callable[..., Array] = lambda x, axis: x) -> Array:
-        return jnp.sum(rows**2 if weights is None else rows**2 * take(weights, 0), axis=1)
+    def weighted(rows: Array, take: Callable[..., Array] = lambda x, axis: x) -> Array:
+        return squared_norms(rows, None if weights is None else take(weights, 0))
 
     def carefully() -> tuple[Array, Array, Any]:
         def centred(take: Callable[..., Array]) -> Array:
             return take(y, 1) - (shift if shift.shape[1] == 1 else take(shift, 1))
 
-        z = _sum_over_columns(lambda take: centred(take) @ take(dual, 0), y.shape[1])
-        outside = _sum_over_columns(
-            lambda take: norms(centred(take) - z @ take(columns, 0).T, take), y.shape[1]
-        )
-        return z, outside, exact_sum()
+        def first_pass(take: Callable[..., Array]) -> tuple[Array, Any]:
+            block = centred(take)
+            if summed is None:
+                return block @ take(dual, 0), None
+            sums = jnp.zeros(p, y.dtype).at[take(jnp.arange(p), 0)].set(summed @ block)
+            return block @ take(dual, 0), sums
 
-    moved = shift * dual.sum(axis=0) if shift.shape[1] == 1 else shift @ dual
-    z = y @ dual - moved
-    total = norms(y - shift)
-    outside = total - jnp.sum(z**2, axis=1)
-    rounding = jnp.sqrt(total.mean()) * jnp.sqrt(total.mean() + jnp.sum(moved**2, axis=1).mean())
+        z, sums = _sum_over_columns(first_pass, n, p)
+        outside = _sum_over_columns(
+            lambda take: weighted(centred(take) - z @ take(columns, 0).T, take), n, p
+        )
+        return z, outside, sums
+
+    by_row = shift.shape[1] == 1
+    direction = jnp.ones(p, y.dtype) @ dual if by_row else shift @ dual
+    z = y @ dual - (shift * direction if by_row else direction)
+    total = weighted(y - shift)
+    outside = total - squared_norms(z)
+    moved = jnp.sum(direction**2) * (jnp.mean(shift**2) if by_row else 1)
+    rounding = jnp.sqrt(total.mean()) * jnp.sqrt(total.mean() + moved)
     cancels = outside.mean() < epsilon(y) ** 0.45 * rounding
     sums = None if summed is None else summed @ y - summed.sum() * shift[0]
     return lax.cond(cancels, carefully, lambda: (z, jnp.maximum(outside, 0), sums))
 
 
-def _sum_over_columns(term: Callable[[Callable[..., Array]], Array], p: int) -> Array:
+def squared_norms(rows: Float[Array, "n p"], weights: Any = None) -> Float[Array, " n"]:
+    """Each row's sum of squares, in one pass and with no temporary array."""
+    norms = jnp.sum(rows**2 if weights is None else rows**2 * weights, axis=1)
+    # XLA's CPU backend stores every square if it can merge this sum with a later one.
+    return jnp.where(norms < 0, 0, norms)
+
+
+def _sum_over_columns(term: Callable[[Callable[..., Array]], Any], n: int, p: int) -> Any:
     """Add up `term(take)`, where `take(x, axis)` cuts one run of the p columns out of `x`."""
-    width = min(_COLUMNS, p)
+    width = min(max(_COLUMNS, _SMALL // n), p)
     first = (p - 1) % width + 1
 
-    def add(run: Any, total: Array) -> Array:
+    def add(run: Any, total: Any) -> Any:
         start = first + run * width
-        return total + term(lambda x, axis: lax.dynamic_slice_in_dim(x, start, width, axis))
+        part = term(lambda x, axis: lax.dynamic_slice_in_dim(x, start, width, axis))
+        return jax.tree.map(jnp.add, total, part)
 
     head = term(lambda x, axis: lax.slice_in_dim(x, 0, first, axis=axis))
     return lax.fori_loop(0, (p - first) // width, add, head)

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jfda._core.precision import is_traced
+from jfda._core.precision import constant, is_traced, kernel
 
 _BLOCK_BYTES = 2**22
 _LEAST_ROWS = 128
@@ -30,6 +30,22 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 def spread_rows(n: int, most: int) -> np.ndarray:
     """The indices of a few rows, evenly spread."""
     return np.linspace(0, n - 1, min(n, most)).astype(int)
+
+
+def near_mean(y: Any, dtype: np.dtype) -> Any:
+    """The mean of a few rows, with no gradient. It is exact if they are all the same."""
+    if not isinstance(y, np.ndarray):
+        return _near_mean_on_device(y, dtype)
+    with np.errstate(invalid="ignore", over="ignore"):
+        return _near_mean(y, dtype)
+
+
+def _near_mean(y: Any, dtype: np.dtype) -> Any:
+    rows = constant(y[spread_rows(len(y), 32)].astype(dtype))
+    return rows[0] + (rows - rows[0]).mean(axis=0)
+
+
+_near_mean_on_device = kernel("dtype")(_near_mean)
 
 
 def reduce_rows(

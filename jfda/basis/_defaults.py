@@ -66,7 +66,7 @@ def _following(times: HostArray, domain: HostArray, count: int, order: int) -> B
     if is_traced(u):
         u = jnp.sort(jnp.where(jnp.isnan(u), 1, u))
         rank = jnp.cumsum(jnp.diff(u, prepend=u[0]) > 0).astype(u.dtype)
-        quantiles = jnp.interp(even * rank[-1], rank, u)
+        quantiles: HostArray = jnp.interp(even * rank[-1], rank, u)
     else:
         u = np.unique(u[~np.isnan(u)])
         quantiles = np.quantile(u, even) if len(u) else even

@@ -65,9 +65,10 @@ def reduce(
     y: Float[Array, "n p"], valid: Any, shift: Float[Array, " p"], columns: Float[Array, "p K"]
 ) -> tuple[Float[Array, "n K"], Moments]:
     """The pass over the data."""
-    valid = jnp.ones(len(y), y.dtype) if valid is None else valid
-    z, outside, values = project(y, shift[None], columns, summed=valid)
-    return z, Moments(valid.sum(), values, valid @ z, z.T @ (valid[:, None] * z), valid @ outside)
+    counts = jnp.ones(len(y), y.dtype) if valid is None else valid
+    z, outside, values = project(y, shift[None], columns, summed=counts)
+    scatter = z.T @ (z if valid is None else valid[:, None] * z)
+    return z, Moments(counts.sum(), values, counts @ z, scatter, counts @ outside)
 
 
 @kernel("center", "debias")

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from jfda._core.choice import Choice, read_choice
-from jfda._core.precision import HostArray, constant, is_traced, namespace, precise
+from jfda._core.precision import HostArray, is_traced, namespace, precise
 from jfda._core.pytree import freeze
-from jfda._core.rows import reduce_rows, spread_rows
+from jfda._core.rows import near_mean, reduce_rows
 from jfda._core.sample import Sample, fit_sample, read_sample
 from jfda._core.status import announce
 from jfda._core.summary import count
@@ -136,10 +136,7 @@ class Plan:
         """A curve near the mean, about which sums do not cancel."""
         if not self.request.center:
             return np.zeros(y.shape[1], self.dtype)
-        rows = y[spread_rows(len(y), 64)]
-        with np.errstate(invalid="ignore", over="ignore"):
-            near = rows[0] + (rows - rows[0].astype(self.dtype)).mean(axis=0)
-            return constant(near.astype(self.dtype))
+        return near_mean(y, self.dtype)
 
     def solve(self, moments: _face.Moments, shift: Any, n: int) -> tuple[_face.Face, _face.Scoring]:
         request, limits = self.request, self.limits(n)

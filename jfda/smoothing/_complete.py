@@ -155,6 +155,7 @@ def _leave_one_out(totals: Totals, each: Projected | None, grid: Grid, lam: Arra
     weights = 1 if grid.weights is None else grid.weights
     unexplained = grid.slack + weights * (removed @ (columns**2).T)
     if each is not None:
+        assert each.residual is not None
         squares = (each.residual + (removed * each.z) @ columns.T) ** 2
     else:
         assert totals.products is not None
