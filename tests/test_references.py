@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from common import close
 
 import jfda
+
+from common import close
 
 
 def growth(wide):

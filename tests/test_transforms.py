@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import table
-from common import T, close
 
 from jfda import Status
+
+import table
+from common import T, close
 
 
 @pytest.fixture(

@@ -96,8 +96,7 @@ def kernel(*static: str, tight_loops: bool = False) -> Callable[[F], F]:
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
             # JAX takes compiler options only outside every transform.
-            alone = get_opaque_trace_state() == _OUTSIDE_TRANSFORMS
-            return (quick if alone and _takes_options() else plain)(*args, **kwargs)
+            return (quick if outside_transforms() and _takes_options() else plain)(*args, **kwargs)
 
         return cast(F, call)
 
@@ -106,6 +105,11 @@ def kernel(*static: str, tight_loops: bool = False) -> Callable[[F], F]:
 
 with jax.ensure_compile_time_eval():
     _OUTSIDE_TRANSFORMS = get_opaque_trace_state()
+
+
+def outside_transforms() -> bool:
+    """Whether JAX calls made now run at once, rather than being traced."""
+    return get_opaque_trace_state() == _OUTSIDE_TRANSFORMS
 
 
 @functools.cache

@@ -1,7 +1,6 @@
 """FPCA of one variable: the public function."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 from jfda._core.choice import Choice, read_choice
 from jfda._core.precision import HostArray, is_traced, namespace, precise
 from jfda._core.pytree import freeze
-from jfda._core.rows import near_mean, reduce_rows
+from jfda._core.rows import Reducer, near_mean, reduce_rows
 from jfda._core.sample import Sample, fit_sample, read_sample
 from jfda._core.status import announce
 from jfda._core.summary import count
@@ -21,7 +20,6 @@ from jfda.decomposition import _blends, _face
 from jfda.decomposition._components import count_for, read_count
 from jfda.decomposition._fit import FPCAFit
 from jfda.decomposition._model import Model
-from jfda.smoothing._complete import add
 from jfda.smoothing._smooth import UNPENALISED
 
 SECOND_DIFFERENCES = Difference(2)
@@ -182,7 +180,7 @@ def _by_face(sample: Sample, request: Request) -> FPCAFit:
     plan = Plan.of(sample, request)
     read_count(request.n_components, request.pve, plan.limits(len(sample.y)))
     shift = plan.shift(sample.y)
-    reducer = functools.partial(_face.reduce, shift=shift, columns=plan.blends.grid.columns)
-    z, moments = reduce_rows(reducer, sample.y, sample.dtype, add)
+    reducer = Reducer(_face.reduce, (shift, plan.blends.grid.columns))
+    z, moments = reduce_rows(reducer, sample.y, sample.dtype)
     face, scoring = plan.solve(moments, shift, len(sample.y))
     return plan.result(face, scoring, _face.scores(z, face.centre, scoring.from_z))

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jfda._core import checks
 from jfda._core.precision import epsilon, is_traced, kernel, product, to_dtype
 from jfda._core.pytree import Pytree, freeze, static, thaw
-from jfda._core.rows import reduce_rows
+from jfda._core.rows import Reducer, reduce_rows
 from jfda._core.sample import Sample, read_sample
 from jfda.basis import Curves
 
@@ -57,7 +57,7 @@ class Model(Pytree):
         if weights is None or not trained:
             weights = _weights(design, self.factor, self.noise_variance, self.functionals)
         mean = product(self.mean.coefficients, design)
-        return reduce_rows(lambda y, _: (_apply(y, mean, weights), None), sample.y, dtype)[0]
+        return reduce_rows(Reducer(_apply, (mean, weights)), sample.y, dtype)[0]
 
 
 def regularised(gram: Float[Array, "... r r"], noise: Array) -> Float[Array, "... r r"]:
@@ -75,5 +75,5 @@ def _weights(design: Array, factor: Array, noise: Array, functionals: Array) -> 
 
 
 @kernel()
-def _apply(y: Array, mean: Array, weights: Array) -> Array:
-    return (y - mean) @ weights
+def _apply(y: Array, _: Any, mean: Array, weights: Array) -> tuple[Array, None]:
+    return (y - mean) @ weights, None

@@ -75,12 +75,6 @@ def reduce(
 
 
 @kernel()
-def add(first: Any, second: Any) -> Any:
-    """Merge the sums of two batches."""
-    return jax.tree.map(jnp.add, first, second)
-
-
-@kernel()
 def solve(
     totals: Totals, each: Projected | None, grid: Grid, choice: Choice, discount: Array
 ) -> Solution:

@@ -39,9 +39,14 @@ def inspect(y: Float[Array, "n p"], valid: Float[Array, " n"], grid: Grid) -> Re
 
 
 def limited(residuals: Residuals, df: Array, grid: Grid) -> Bool[Array, ""]:
-    """Whether signal is left outside the basis: much of it, or some with the penalty idle."""
+    """Whether signal is left outside the basis.
+
+    Noise can be correlated too, so it takes strong evidence, unless the penalty is idle or most of
+    the variation was missed.
+    """
     rank = grid.spectrum.seen.sum()
     freedom = residuals.count * (grid.points - rank)
-    threshold = jnp.where(df > 0.9 * rank, 0.85, 0.4) - 3 / jnp.sqrt(jnp.maximum(freedom, 1))
+    suspect = (df > 0.9 * rank) | (residuals.squares > 0.5 * residuals.variation)
+    threshold = jnp.where(suspect, 0.85, 0.4) - 3 / jnp.sqrt(jnp.maximum(freedom, 1))
     slow = residuals.steps < threshold * grid.white_steps * residuals.squares
     return slow & (residuals.squares > 1e-4 * residuals.variation)

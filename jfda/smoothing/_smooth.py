@@ -1,6 +1,5 @@
 """Penalised least-squares smoothing: the public function."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from jfda._core import checks
 from jfda._core.choice import Choice, read_choice
 from jfda._core.precision import is_traced, on_host, precise
 from jfda._core.pytree import freeze
-from jfda._core.rows import reduce_rows
+from jfda._core.rows import Reducer, reduce_rows
 from jfda._core.sample import Sample, fit_sample, read_sample
 from jfda._core.status import announce, holds, warn
 from jfda.basis import Basis, Curves, Penalty
@@ -112,10 +111,8 @@ def _on_one_grid(
 ) -> SmoothFit:
     grid, log_unit = set_up(sample.t, basis, penalty, weights, sample.dtype)
     require_reachable(choice, grid, discount)
-    reducer = functools.partial(
-        _complete.reduce, grid=grid, loo=choice.method == "loo", per_curve=per_curve
-    )
-    each, totals = reduce_rows(reducer, sample.y, sample.dtype, _complete.add)
+    reducer = Reducer(_complete.reduce, (grid,), (choice.method == "loo", per_curve))
+    each, totals = reduce_rows(reducer, sample.y, sample.dtype)
     scaled = choice.scaled(log_unit, sample.dtype)
     solution = _complete.solve(totals, each if per_curve else None, grid, scaled, discount)
     coefficients = _complete.coefficients(each.z, grid, solution.lam)

@@ -1,7 +1,8 @@
 import numpy as np
-from common import K
 
 import jfda
+
+from common import K
 from table import Row
 
 AT = np.array([0.1, 0.45, 0.8])

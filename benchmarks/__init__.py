@@ -1,0 +1,1 @@
+"""Timings of jfda beside its peers. Run `python -m benchmarks --help`."""

@@ -1,0 +1,57 @@
+"""Smoothing many curves."""
+
+from typing import Any
+
+import numpy as np
+
+import jfda
+from benchmarks.harness import Peer, Workload
+from benchmarks.workloads import curves, floor
+
+K = 40
+
+
+def fdatools_gcv(data: Any) -> np.ndarray:
+    import fdatools
+
+    basis = fdatools.BSpline((0.0, 1.0), K, 4)
+    return fdatools.smooth(data["y"].T, data["t"], basis=basis, lam="gcv").fd(data["t"]).T
+
+
+def fdars_gcv(data: Any) -> np.ndarray:
+    import fdars
+
+    return fdars.basis.smooth_basis_gcv(data["y"].astype(float), data["t"], K)["fitted"]
+
+
+def skfda_gcv(data: Any) -> np.ndarray:
+    from skfda import FDataGrid
+    from skfda.misc.operators import LinearDifferentialOperator
+    from skfda.misc.regularization import L2Regularization
+    from skfda.preprocessing.smoothing import BasisSmoother
+    from skfda.preprocessing.smoothing.validation import SmoothingParameterSearch
+    from skfda.representation.basis import BSplineBasis
+
+    roughness = L2Regularization(LinearDifferentialOperator(2))
+    smoother = BasisSmoother(BSplineBasis((0, 1), K), regularization=roughness)
+    grid = FDataGrid(data["y"], data["t"])
+    search = SmoothingParameterSearch(smoother, np.logspace(-8, 4, 25)).fit(grid)
+    return search.transform(grid).data_matrix[..., 0]
+
+
+WORKLOADS = [
+    Workload(
+        "A",
+        "smooth, 100,000 x 256, K = 40, pooled GCV",
+        make=lambda scale: curves(100_000 * scale, 256),
+        fit=lambda data: jfda.smooth(data["y"], data["t"], basis=K),
+        answer=lambda fit, data: fit.fitted,
+        peers=[
+            # Two of them choose lambda from a grid, so their curves differ a little.
+            Peer("fdars", fdars_gcv, 3e-2, target=100, share=0.05),
+            Peer("fdatools", fdatools_gcv, 1e-4, target=100, share=0.05),
+            Peer("scikit-fda", skfda_gcv, 3e-2, target=100, share=0.02),
+        ],
+        baseline=floor(K, target=4),
+    ),
+]

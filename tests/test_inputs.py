@@ -1,0 +1,138 @@
+"""Awkward inputs, crossed with every fit that takes curves."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jfda
+
+from common import K, N, P, T, close, curves, gaps
+
+Y = curves()
+
+
+def smoothed(y, t, at):
+    return jfda.smooth(y, t, basis=K).curves(at)
+
+
+def reconstructed(y, t, at):
+    fit = jfda.fpca(y, t, 2, basis=K)
+    return fit.inverse_transform(fit.scores)(at)
+
+
+#: Each maps curves and times to estimates at some times, in the units of the curves.
+FITS = [smoothed, reconstructed]
+#: With gaps, these take another path.
+CASES = [(fit, False) for fit in FITS]
+
+
+@pytest.fixture(params=CASES, ids=lambda case: case[0].__name__ + "-gaps" * case[1])
+def case(request):
+    fit, gappy = request.param
+    return fit, np.where(gaps(), Y, np.nan) if gappy else Y
+
+
+@given(seed=st.integers(0, 99))
+def test_the_order_of_times_and_curves_changes_nothing(case, seed):
+    fit, y = case
+    rows, columns = (np.random.default_rng(seed).permutation(size) for size in (N, P))
+    expected = fit(y, T, T)
+    expected = expected[rows] if expected.ndim == 2 else expected
+    close(fit(y[rows][:, columns], T[columns], T), expected, 1e-6)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize(("origin", "unit"), [(0, 1e3), (0, 1e-3), (2450000.01, 0.3), (1.7e9, 0.3)])
+def test_the_origin_and_unit_of_time_change_nothing(case, origin, unit, x64):
+    fit, y = case
+    t = origin + unit * T
+    expected = fit(y, (t - origin) / unit, (t - origin) / unit)
+    with jax.enable_x64(x64):
+        close(fit(y, t, t), expected, 1e-6 if x64 else 1e-3)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize(("level", "unit"), [(0, 1e-8), (0, 1e8), (1e4, 1)])
+def test_the_origin_and_unit_of_values_change_nothing(case, level, unit, x64):
+    fit, y = case
+    expected = fit(y, T, T)
+    with jax.enable_x64(x64):
+        found = np.asarray(fit(level + unit * y, T, T), float)
+    close((found - level) / unit, expected, 1e-6 if x64 else 1e-3)
+
+
+def test_dates_count_as_times(case):
+    fit, y = case
+    steps = np.round(T * 1e6)
+    dates = np.datetime64("2024-03-01") + steps.astype("m8[ms]")
+    close(fit(y, dates, dates), fit(y, steps, steps), 1e-6)
+
+
+def test_containers_and_layouts_change_nothing(case):
+    fit, y = case
+    y = np.round(10 * y)
+    frozen = y.copy()
+    frozen.flags.writeable = False
+    forms = [
+        y.tolist(),
+        pd.DataFrame(y),
+        pd.DataFrame(y).astype("Int64"),
+        np.asfortranarray(y),
+        frozen,
+    ]
+    for form in forms + ([] if np.isnan(y).any() else [y.astype(np.int16)]):
+        close(fit(form, pd.Series(T), T), fit(y, T, T))
+
+
+def test_bad_data_are_named(case):
+    fit, y = case
+    with pytest.raises(ValueError, match=r"\(30, 24\) and t has shape \(30,\).*try y.T"):
+        fit(y.T, T, T)
+    y = y.copy()
+    y[5, 7] = np.inf
+    with pytest.raises(ValueError, match=r"y\[5, 7\] is infinite"):
+        fit(y, T, T)
+    with pytest.raises(ValueError, match="too coarse"):
+        fit(Y, (1.7e9 + 1000 * T).astype(np.float32), T)
+
+
+def test_ties_are_replicates():
+    pair = np.concatenate([Y, curves(1)], axis=1)
+    twice = jfda.smooth(pair, np.tile(T, 2), basis=K, lam=2e-3)
+    close(twice.curves(T), jfda.smooth((Y + curves(1)) / 2, T, basis=K, lam=1e-3).curves(T))
+
+
+def test_one_curve_keeps_the_shape_it_came_in():
+    assert jfda.smooth(Y[0], T, basis=K).fitted.shape == (P,)
+    assert jfda.smooth(Y[:1], T, basis=K).fitted.shape == (1, P)
+
+
+def test_constant_curves_are_kept_with_zero_variance():
+    y = np.repeat(Y[:, :1], P, axis=1)
+    fit = jfda.smooth(y, T, basis=K)
+    close(fit.fitted, y)
+    assert fit.noise_variance < 1e-20
+    assert np.isfinite(jax.grad(lambda y: jfda.smooth(y, T, basis=K).fitted.sum())(y)).all()
+
+
+@pytest.mark.parametrize("p", [7, 100_000])
+def test_default_components_on_few_and_many_points(p):
+    t = np.linspace(0, 1, p)
+    scores = np.random.default_rng(0).normal(size=(20, 1))
+    noise = 0.05 * np.random.default_rng(1).normal(size=(20, p))
+    fit = jfda.fpca(scores * np.sqrt(2) * np.sin(np.pi * t) + noise, t, 1)
+    close(fit.eigenvalues[0], scores.var(), 0.05)
+
+
+@pytest.mark.filterwarnings("ignore:the basis, not the penalty")
+@pytest.mark.parametrize("function", [jfda.smooth, jfda.fpca])
+def test_float32_chooses_the_same_smoothness_on_spectra_with_little_noise(function, wide):
+    y, t, _ = wide("tecator")
+    expected = function(y, t)
+    with jax.enable_x64(False):
+        found = function(y, t)
+    close(found.df, expected.df, 1e-3)
+    close(found.noise_variance, expected.noise_variance, 1e-2)
