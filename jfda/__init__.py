@@ -17,13 +17,23 @@ from jfda.basis import (
     PSplineBasis,
 )
 from jfda.decomposition import FPCAFit, fpca
-from jfda.smoothing import SmoothFit, smooth
+from jfda.smoothing import (
+    BiResolutionFit,
+    LocalPolynomialFit,
+    MeanFit,
+    SmoothFit,
+    bi_resolution,
+    local_polynomial,
+    smooth,
+    smooth_mean,
+)
 
 __version__ = "0.1.0"
 
 __all__ = [
     "BSplineBasis",
     "Basis",
+    "BiResolutionFit",
     "Curves",
     "Derivative",
     "Difference",
@@ -33,12 +43,17 @@ __all__ = [
     "FourierBasis",
     "HarmonicAcceleration",
     "LegendreBasis",
+    "LocalPolynomialFit",
+    "MeanFit",
     "PSplineBasis",
     "Path",
     "Penalty",
     "SmoothFit",
     "Status",
+    "bi_resolution",
     "datasets",
     "fpca",
+    "local_polynomial",
     "smooth",
+    "smooth_mean",
 ]

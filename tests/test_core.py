@@ -4,8 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.test_util import check_grads
 
 import jfda
+from jfda._core import linalg
 from jfda._core.diagonalise import diagonalise
 from jfda._core.eigen import leading_eigh
 from jfda._core.search import minimise
@@ -38,3 +40,19 @@ def test_a_minimum_has_its_implicit_gradient_and_none_at_a_bound():
 
     close(best(9.0), (3, 1 / 6))
     close(best(1e9), (np.exp(5), 0))
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        (lambda a: linalg.qr(a[..., :3]), lambda a: tuple(np.linalg.qr(a[..., :3]))),
+        (lambda a: linalg.cholesky(a @ a.mT), lambda a: np.linalg.cholesky(a @ a.mT)),
+        (linalg.inverse, np.linalg.inv),
+        (lambda a: linalg.solve_triangular(a, a), lambda a: np.linalg.solve(np.triu(a), a)),
+    ],
+    ids=["qr", "cholesky", "inverse", "triangular"],
+)
+def test_factorisations_in_a_loop_have_the_right_values_and_derivatives(ours, theirs):
+    matrices = np.random.default_rng(0).normal(size=(2, 3, 4, 4)) + 4 * np.eye(4)
+    jax.tree.map(close, jax.jit(ours)(matrices), theirs(matrices))
+    check_grads(jax.jit(ours), (matrices,), 2, modes=["rev"], eps=1e-5)

@@ -48,3 +48,27 @@ def test_fpca_agrees_with_refund(key, name, wide, reference):
     close(fit.covariance(t[expected["columns"]]), expected["covariance"], 1e-4)
     close(fit.lam, expected["lam"], 1e-2)
     np.testing.assert_allclose(fit.eigenvalues, expected["eigenvalues_trapezoid"], rtol=1e-2)
+
+
+def test_handwriting_has_one_third_derivative_in_seconds_and_milliseconds(wide):
+    y, t, _ = wide("handwriting_x")
+    jerks = []
+    for unit in (1, 1000):
+        basis = jfda.BSplineBasis((0, unit * t[-1]), breaks=unit * t, order=7)
+        fit = jfda.smooth(y, unit * t, basis=basis, penalty=5, df=100)
+        jerks.append(fit.curves(unit * t, 3) * unit**3)
+    assert basis.n_basis == 1406
+    close(jerks[1], jerks[0], 1e-6)
+    # Far fewer knots hold a fit this smooth, and their problem is well conditioned.
+    coarse = jfda.smooth(y, t, basis=300, penalty=5, lam=fit.lam / 1000.0**9)
+    close(jerks[0][:, 50:-50], coarse.curves(t, 3)[:, 50:-50], 1e-2)
+    assert np.std(fit.fitted - y) < 0.02 * np.std(y)
+
+
+def test_a_repeated_knot_follows_the_kink_in_the_refinery_data(shared):
+    t, _, level = np.loadtxt(shared / "data" / "refinery.csv", delimiter=",", skiprows=1).T
+    basis = jfda.BSplineBasis((0, t[-1]), breaks=[0, 33, 67, 67, 67, 98, 130, 162, t[-1]])
+    fit = jfda.smooth(level, t, basis=basis, lam=0.0)
+    close(fit.curves.coefficients, np.linalg.lstsq(basis(t), level)[0])
+    before, after = fit.curves([66.999, 67.001], 1)
+    assert abs(before) < 0.02 and after > 0.05

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -89,6 +90,13 @@ def test_jit_of_vmap_equals_separate_fits(row):
     assert np.all(fits.status == Status.OK)
     for seed in (0, 1):
         all_close(row.outputs(jax.tree.map(lambda x, i=seed: x[i], fits)), eager(row, seed), 1e-6)
+
+
+def test_no_batch_of_lapack_calls_is_left_to_hang_the_cpu(row):
+    data = stack(row.data(0), row.data(1))
+    program = batched(row).lower(data).as_text()
+    assert not re.search(r'lapack_.*num_batch_dims = "[1-9]', program)
+    assert not re.search(r"lapack_.trsm.*: \(tensor<\d+x\d+x\d+", program)
 
 
 def test_nan_under_a_transform_is_reported_and_spoils_no_other_fit(row):

@@ -8,7 +8,7 @@ import jfda
 from benchmarks.harness import Peer, Workload
 from benchmarks.workloads import curves, floor
 
-K = 40
+K, LAM = 40, 1e-3
 
 
 def fdatools_gcv(data: Any) -> np.ndarray:
@@ -39,6 +39,33 @@ def skfda_gcv(data: Any) -> np.ndarray:
     return search.transform(grid).data_matrix[..., 0]
 
 
+def gappy(scale: float) -> dict[str, Any]:
+    data = curves(20_000 * scale, 256)
+    data["y"][np.random.default_rng(1).uniform(size=data["y"].shape) < 0.2] = np.nan
+    return data
+
+
+def with_gaps(key: str, lam: Any, peer: Peer) -> Workload:
+    return Workload(
+        key,
+        f"smooth, 20,000 x 256, 20% missing, K = 40, lam = {lam}",
+        make=gappy,
+        fit=lambda data: jfda.smooth(data["y"], data["t"], basis=K, lam=lam),
+        answer=lambda fit, data: fit.fitted,
+        peers=[peer],
+    )
+
+
+def fdatools_gaps(data: Any, lam: Any = LAM) -> np.ndarray:
+    import fdatools
+
+    seen = ~np.isnan(data["y"])
+    ys, ts = [y[s] for y, s in zip(data["y"], seen, strict=True)], [data["t"][s] for s in seen]
+    return (
+        fdatools.smooth(ys, ts, basis=fdatools.BSpline((0.0, 1.0), K, 4), lam=lam).fd(data["t"]).T
+    )
+
+
 WORKLOADS = [
     Workload(
         "A",
@@ -53,5 +80,9 @@ WORKLOADS = [
             Peer("scikit-fda", skfda_gcv, 3e-2, target=100, share=0.02),
         ],
         baseline=floor(K, target=4),
+    ),
+    with_gaps("C", LAM, Peer("fdatools", fdatools_gaps, 1e-8, target=100, share=0.05)),
+    with_gaps(
+        "C-gcv", "gcv", Peer("fdatools", lambda d: fdatools_gaps(d, "gcv"), 1e-2, share=0.003)
     ),
 ]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jfda._core import checks
+from jfda._core import checks, linalg
 from jfda._core.precision import is_traced, kernel, ratio, safe_sqrt, to_dtype
 
 _DRAWS = 2000
@@ -40,9 +40,11 @@ def half_width(loadings: Float[Array, "... T r"], level: Any, whole: bool) -> Fl
     pointwise = jax.scipy.special.ndtri(jnp.asarray(0.5 + level / 2, spread.dtype))
     if not whole or loadings.ndim == 1:
         return pointwise * spread
-    draws = to_dtype(_draws(loadings.shape[-1]), spread.dtype)
 
     def multiple(unit: Array) -> Array:
+        if unit.shape[1] > max(len(unit), 512):  # the same covariance from fewer draws
+            unit = linalg.qr_triangle(jax.lax.stop_gradient(unit).T).T
+        draws = to_dtype(_draws(unit.shape[1]), unit.dtype)
         return jnp.quantile(abs(unit @ draws).max(axis=0), jnp.asarray(level, spread.dtype))
 
     units = ratio(loadings, spread[..., None]).reshape(-1, *loadings.shape[-2:])

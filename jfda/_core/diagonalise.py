@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jfda._core import linalg
 from jfda._core.precision import HostArray, constant, epsilon, is_traced, namespace, precise
 from jfda._core.pytree import Pytree
 
@@ -73,7 +74,7 @@ def triangle(matrix: HostArray) -> Float[HostArray, "K K"]:
         extremes = np.linalg.eigvalsh(gram)[[0, -1]]
         if extremes[0] > 1e-3 * extremes[1]:  # squaring loses nothing, and a tall QR is slow
             return np.linalg.cholesky(gram).T
-    return xp.linalg.qr(xp.pad(matrix, ((0, max(size - rows, 0)), (0, 0))), mode="r")
+    return linalg.qr_triangle(xp.pad(matrix, ((0, max(size - rows, 0)), (0, 0))))
 
 
 def diagonalise(design: HostArray, root: Root, weights: Any = None) -> Spectrum:
@@ -117,25 +118,25 @@ def _pair(design: HostArray, weights: Any, root: HostArray, nullity: Any) -> tup
     if weights is not None and weights.ndim == 1:
         design = xp.sqrt(weights)[:, None] * design
     elif weights is not None:
-        design = xp.linalg.cholesky(weights).T @ design
+        design = linalg.cholesky(weights).T @ design
     stack = xp.concatenate([triangle(design), root if len(root) <= size else triangle(root)])
-    q, r = xp.linalg.qr(stack)
+    q, r = linalg.qr(stack)
     eps = epsilon(q)
     solid = abs(xp.diagonal(r)) > eps**0.75 * xp.linalg.norm(stack, axis=0)
 
-    _, cosine, first = xp.linalg.svd(q[:size])
+    _, cosine, first = linalg.svd(q[:size])
     smooth = cosine > np.sqrt(0.5)
     # Large, distinct diagonal entries keep the other directions as they are, and in order.
     placeholders = xp.diag(xp.where(smooth, 0, 2 + xp.arange(size) / size))
     block = xp.concatenate([q[size:] @ first.T * smooth, placeholders])
-    _, sine, second = xp.linalg.svd(triangle(block))
+    _, sine, second = linalg.svd(triangle(block))
     vectors = first.T @ second[::-1].T
     sine2 = xp.where(smooth, sine[::-1] ** 2, 1 - cosine**2)
     sine2 = xp.where(xp.arange(size) < nullity, 0, xp.maximum(sine2, eps**2))
     seen = cosine > np.sqrt(eps)
     norm2 = xp.where(smooth, 1 - sine2, xp.where(seen, cosine**2, sine2))
     r = r + xp.diag(xp.where(solid, 0, 1))
-    transform = xp.linalg.solve(r, vectors) / xp.sqrt(norm2)
+    transform = linalg.solve(r, vectors) / xp.sqrt(norm2)
     return transform, sine2 / norm2, seen.astype(q.dtype), xp.all(solid).astype(q.dtype)
 
 

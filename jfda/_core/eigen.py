@@ -12,13 +12,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jfda._core import linalg
 from jfda._core.precision import epsilon, precise
 
 
 @jax.custom_jvp
 @precise
 def _descending(matrix: Float[Array, "K K"]) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = linalg.eigh(matrix)
     return values[::-1], vectors[:, ::-1]
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jfda._core import linalg
 from jfda._core.precision import precise
 
 
@@ -35,6 +36,6 @@ def at_root(
             return target / jnp.where(slope == 0, jnp.inf, slope)
         jacobian = jax.vmap(linear, out_axes=1)(jnp.eye(len(target), dtype=target.dtype))
         flat = jnp.all(jacobian == 0, axis=1)
-        return jnp.linalg.solve(jacobian + jnp.diag(flat), target)
+        return linalg.solve(jacobian + jnp.diag(flat), target)
 
     return jax.lax.custom_root(pinned, solution, lambda _, x: x, tangent_solve)

@@ -50,6 +50,15 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
+def as_input(y: Any, dtype: np.dtype) -> Any:
+    """The whole of `y` in this type, for a kernel that needs all of it at once."""
+    if not isinstance(y, np.ndarray) or y.nbytes < _BLOCK_BYTES or not outside_transforms():
+        return y if y.dtype == dtype else y.astype(dtype)
+    copy = aligned(y.shape, dtype)  # NumPy gets huge pages, which makes its copy the quicker one
+    np.copyto(copy, y, casting="unsafe")
+    return copy
+
+
 def spread_rows(n: int, most: int) -> np.ndarray:
     """The indices of a few rows, evenly spread."""
     return np.linspace(0, n - 1, min(n, most)).astype(int)

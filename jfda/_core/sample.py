@@ -69,7 +69,7 @@ class Sample:
 
 def read_sample(y: Any, t: Any, mask: Any = None, name: str = "y") -> Sample:
     """Check and normalise the `y`, `t` and `mask` of a fit. Large data are not scanned."""
-    if _is_ragged(y) or _is_ragged(t):
+    if is_ragged(y) or is_ragged(t):
         y, t = _pad(y, t, name)
     y = checks.numeric(y, name)
     if y.ndim not in (1, 2) or 0 in y.shape:
@@ -157,7 +157,7 @@ def _read_mask(mask: Any, shape: tuple[int, ...], name: str) -> Any:
     return xp.broadcast_to(xp.asarray(mask, bool), shape).reshape(-1, shape[-1])
 
 
-def _is_ragged(rows: Any) -> bool:
+def is_ragged(rows: Any) -> bool:
     nested = isinstance(rows, list | tuple) or (
         getattr(rows, "dtype", None) == np.dtype(object) and rows.ndim == 1
     )
@@ -178,12 +178,12 @@ def _pad(y: Any, t: Any, name: str) -> tuple[Any, Any]:
     for i, (row, when) in enumerate(zip(values, times, strict=True)):
         if row.ndim != 1 or row.shape != when.shape:
             raise ValueError(f"{name}[{i}] has shape {row.shape} but t[{i}] has {when.shape}")
-    lengths = np.array([len(row) for row in values])
+    return padded(values), padded(times)
+
+
+def padded(rows: Any) -> Any:
+    """Rows of different lengths as one array, padded with NaN."""
+    xp, lengths = namespace(list(rows)), np.array([len(row) for row in rows])
     filled = np.arange(lengths.max()) < lengths[:, None]
     source = np.maximum(np.cumsum(filled).reshape(filled.shape) - 1, 0)
-
-    def padded(rows: list[Any]) -> Any:
-        xp = namespace(rows)
-        return xp.where(filled, xp.concatenate([r for r in rows if len(r)])[source], np.nan)
-
-    return padded(values), padded(times)
+    return xp.where(filled, xp.concatenate([xp.asarray(r) for r in rows if len(r)])[source], np.nan)

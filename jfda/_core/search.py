@@ -22,7 +22,7 @@ Criterion = Callable[[Array], Array]
 class Path(Pytree):
     """The values of lambda that a fit tried, and the criterion at each."""
 
-    lams: Float[Array, " grid"]
+    lams: Float[Array, "... grid"]
     scores: Float[Array, "... grid"]
 
 
@@ -53,7 +53,7 @@ def find_root(function: Criterion, ends: Any, values: Any, steps: int = 10) -> A
 
 def minimise(
     criterion: Criterion,
-    bounds: Float[Array, " 2"],
+    bounds: Float[Array, "2 ..."],
     *,
     points: int = 64,
     steps: int = 10,
@@ -62,7 +62,8 @@ def minimise(
 ) -> tuple[Array, Path]:
     """The lambda that minimises `criterion`, which is infinite where lambda is too small.
 
-    With a `shape`, the criterion maps that many lambdas to as many independent scores.
+    With a `shape`, the criterion maps that many lambdas to as many independent scores, and the
+    bounds may differ between them.
     """
     grid = lax.stop_gradient(jnp.linspace(bounds[0], bounds[1], points))
 
@@ -75,10 +76,10 @@ def minimise(
 
     scores, slopes = over(scored, grid, batch)
     left, right = _best_bracket(*lax.stop_gradient((scores, slopes)))
-    ends = [jnp.take_along_axis(slopes, index[None], axis=0)[0] for index in (left, right)]
-    found = find_root(lambda x: scored(x)[1], (grid[left], grid[right]), ends, steps)
+    ends = _at(slopes, left, right)
+    found = find_root(lambda x: scored(x)[1], _at(grid, left, right), ends, steps)
     log_lam = at_root(lambda x: with_slope(score, x)[1], found, left != right, elementwise=True)
-    return jnp.exp(log_lam), Path(jnp.exp(grid), jnp.moveaxis(scores, 0, -1))
+    return jnp.exp(log_lam), Path(*(jnp.moveaxis(x, 0, -1) for x in (jnp.exp(grid), scores)))
 
 
 def over(function: Callable[[Array], Any], grid: Array, batch: int | None) -> Any:
@@ -86,6 +87,13 @@ def over(function: Callable[[Array], Any], grid: Array, batch: int | None) -> An
     if batch is None or batch >= len(grid):
         return jax.vmap(function)(grid)
     return lax.map(function, grid, batch_size=batch if batch > 1 else None)
+
+
+def _at(values: Array, *indices: Array) -> list[Array]:
+    """Entries along the grid's axis, for each problem."""
+    if values.ndim == 1:
+        return [values[index] for index in indices]
+    return [jnp.take_along_axis(values, index[None], axis=0)[0] for index in indices]
 
 
 def _best_bracket(scores: Array, slopes: Array) -> tuple[Array, Array]:
@@ -102,7 +110,7 @@ def _best_bracket(scores: Array, slopes: Array) -> tuple[Array, Array]:
 def solve_decreasing(
     function: Criterion,
     target: Array,
-    bounds: Float[Array, " 2"],
+    bounds: Float[Array, "2 ..."],
     *,
     points: int = 64,
     batch: int | None = None,
@@ -117,6 +125,5 @@ def solve_decreasing(
     values = over(excess, grid, batch)
     above = jnp.sum(values > 0, axis=0)
     left, right = jnp.maximum(above - 1, 0), jnp.minimum(above, points - 1)
-    ends = [jnp.take_along_axis(values, index[None], axis=0)[0] for index in (left, right)]
-    found = find_root(excess, (grid[left], grid[right]), ends)
+    found = find_root(excess, _at(grid, left, right), _at(values, left, right))
     return jnp.exp(at_root(excess, found, left != right, elementwise=True))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jfda._core import checks
+from jfda._core import checks, linalg
 from jfda._core.cache import remembered
 from jfda._core.precision import (
     HostArray,
@@ -138,6 +138,10 @@ class Basis(Pytree):
         lower, step = unit_derivative(self, order)
         return lower, step * (1 / self._length) ** order
 
+    def _from_zero(self) -> "Basis":
+        """The same functions of u, on a domain whose length survives float32."""
+        return self._replace(_domain=thaw(self._domain) - self.domain[0])
+
     def _concrete(self) -> "Basis":
         """A basis that has left a transform holds arrays; fold them back into its structure."""
         return jax.tree.map(freeze, self)
@@ -220,7 +224,7 @@ def inner_products(first: Basis, second: Basis) -> Float[HostArray, "first secon
 def gram_root(basis: Basis) -> Float[HostArray, "n_basis n_basis"]:
     """The upper-triangular U with U'U = Gram. It takes coefficients to L2 coordinates."""
     gram = inner_products(basis, basis)
-    return namespace(gram).linalg.cholesky(gram).T
+    return linalg.cholesky(gram).T
 
 
 def _on_device(matrix: HostArray) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jfda._core import checks
+from jfda._core import checks, linalg
 from jfda._core.diagonalise import Root, triangle
 from jfda._core.precision import (
     HostArray,
@@ -188,7 +188,7 @@ class _Matrix(Penalty):
         eps = epsilon(given) if jnp.issubdtype(given.dtype, jnp.floating) else 2.3e-16
         matrix = on_host(given)
         xp = namespace(matrix)
-        values, vectors = xp.linalg.eigh(constant(matrix))
+        values, vectors = linalg.eigh(constant(matrix))
         floor = 4 * eps * xp.max(abs(values))
         if xp is np and max(-values[0], abs(matrix - matrix.T).max()) > 100 * floor:
             raise ValueError("the penalty matrix must be symmetric, with no negative eigenvalue")
@@ -237,7 +237,7 @@ def frees_constants(root: Root, basis: Basis) -> HostArray:
 def _counted(matrix: HostArray, log_scale: Any) -> Root:
     """A root whose null space is found numerically."""
     xp = namespace(matrix)
-    values = xp.linalg.svd(triangle(constant(matrix)), compute_uv=False)
+    values = linalg.svd(triangle(constant(matrix)))[1]
     return Root(matrix, xp.sum(values <= 20 * epsilon(values) * values[0]), log_scale)
 
 

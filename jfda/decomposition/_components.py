@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jfda._core import checks
+from jfda._core import checks, linalg
 from jfda._core.cache import remembered
 from jfda._core.eigen import leading_eigh
-from jfda._core.precision import HostArray, is_traced, namespace, ratio
+from jfda._core.precision import HostArray, is_traced, ratio
 from jfda._core.pytree import Pytree
 from jfda.basis._base import Basis, gram_root
 
@@ -41,7 +41,7 @@ class Components(Pytree):
 def geometry(basis: Basis, derivative: int) -> Geometry:
     lower, step = basis._differentiate(derivative)
     root = gram_root(lower)
-    inverse = namespace(root).linalg.inv(root)
+    inverse = linalg.inverse(root)
     steps: HostArray = lower._values(np.linspace(0, 1, max(257, 2 * lower.n_basis + 1)))
     return Geometry(root @ step, inverse, steps @ inverse)
 

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jfda._core import linalg
 from jfda._core.choice import Choice
 from jfda._core.diagonalise import Spectrum
 from jfda._core.eigen import leading_eigh
@@ -202,7 +203,7 @@ def scoring(face: Face, blends: Blends, k: int, method: str) -> Scoring:
         system = values[:, None] * (vectors.T @ crossed) + jnp.diag(
             jnp.where(values > 0, noise / blends.grid.points, 1)
         )
-        from_z = jnp.linalg.solve(system, values[:, None] * (crossed.T @ smoothed)).T
+        from_z = linalg.solve(system, values[:, None] * (crossed.T @ smoothed)).T
     else:
         from_z = face.expectation.T @ functionals
     loadings = face.factor.T @ functionals

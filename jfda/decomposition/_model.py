@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jfda._core import checks
+from jfda._core import checks, linalg
 from jfda._core.precision import epsilon, is_traced, kernel, product, to_dtype
 from jfda._core.pytree import Pytree, freeze, static, thaw
 from jfda._core.rows import Reducer, reduce_rows
@@ -71,7 +71,7 @@ def regularised(gram: Float[Array, "... r r"], noise: Array) -> Float[Array, "..
 @kernel()
 def _weights(design: Array, factor: Array, noise: Array, functionals: Array) -> Array:
     modes = design @ factor
-    return modes @ jnp.linalg.solve(regularised(modes.T @ modes, noise), factor.T @ functionals)
+    return modes @ linalg.solve(regularised(modes.T @ modes, noise), factor.T @ functionals)
 
 
 @kernel()

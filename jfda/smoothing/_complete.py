@@ -18,7 +18,7 @@ from jfda._core.pytree import Pytree
 from jfda._core.search import Path, solve_decreasing
 from jfda._core.status import first_failure, nonfinite
 from jfda.smoothing import _resolution
-from jfda.smoothing._criteria import diagonal_reml, tally
+from jfda.smoothing._criteria import Solution, diagonal_reml, tally
 from jfda.smoothing._grid import Grid
 
 
@@ -40,18 +40,6 @@ class Totals(Pytree):
     residuals: _resolution.Residuals
     #: For pooled leave-one-out: each time's squared residual, residual by z, and z by z.
     products: tuple[Array, Array, Array] | None
-
-
-class Solution(Pytree):
-    """A chosen lambda, in the kernel's units, and the figures of its fit."""
-
-    lam: Array
-    path: Path
-    df: Array
-    gcv: Array
-    noise_variance: Array
-    basis_limited: Array
-    status: Array
 
 
 @kernel("loo", "per_curve")
@@ -122,6 +110,7 @@ def solve(
         final.df,
         final.gcv(discount),
         final.noise_variance(),
+        final.residual_df,
         limited,
         status,
     )

@@ -8,6 +8,7 @@ from jaxtyping import Array
 from jfda._core.diagonalise import Spectrum
 from jfda._core.precision import ratio
 from jfda._core.pytree import Pytree
+from jfda._core.search import Path
 
 
 class Tally(Pytree):
@@ -26,6 +27,19 @@ class Tally(Pytree):
 
     def noise_variance(self) -> Array:
         return ratio(self.sse, self.residual_df)
+
+
+class Solution(Pytree):
+    """A chosen lambda, in the kernel's units, and the figures of its fit."""
+
+    lam: Array
+    path: Path
+    df: Array
+    gcv: Array
+    noise_variance: Array
+    residual_df: Array
+    basis_limited: Array
+    status: Array
 
 
 def reml(contrasts: Array, penalised_sse: Array, log_determinant: Array) -> Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jfda._core import bands
+from jfda._core import bands, linalg
 from jfda._core.precision import kernel, precise, ratio
 from jfda._core.pytree import static
 from jfda._core.search import Path
@@ -77,5 +77,5 @@ def _root(rows: Float[Array, "... n K"], replicated: Array) -> Float[Array, "...
     """
     if rows.shape[-2] > rows.shape[-1]:
         unit = ratio(rows, abs(rows).max(axis=(-2, -1), keepdims=True))
-        rows = jnp.linalg.qr(jax.lax.stop_gradient(unit))[0].mT @ rows
+        rows = linalg.qr(jax.lax.stop_gradient(unit))[0].mT @ rows
     return jnp.where(replicated[..., None, None], rows, jnp.nan)

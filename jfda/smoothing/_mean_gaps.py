@@ -19,7 +19,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jfda._core import linalg
 from jfda._core.choice import Choice
+from jfda._core.chunks import in_chunks
 from jfda._core.diagonalise import Spectrum
 from jfda._core.precision import epsilon, is_traced, kernel, namespace, precise
 from jfda._core.pytree import Pytree
@@ -81,7 +83,7 @@ def solve(y: Float[Array, "n m"], pooled: Pooled, choice: Choice) -> Solution:
 
     def by_curve(function: Callable[..., Any], *arrays: Any, cost: int = m * k) -> Any:
         body = jax.checkpoint(lambda each: function(*each))
-        return _in_chunks(body, arrays, max(_CHUNK // cost, 1))
+        return in_chunks(jax.vmap(body), arrays, max(_CHUNK // cost, 1))
 
     average = jnp.zeros(len(table), y.dtype).at[index].add(y) @ table / n
     residual = y - (table @ average)[index]
@@ -142,25 +144,16 @@ def _by_moments(gram: Array, crossed: Array, scale: Array, w: Array) -> tuple[Ar
 def _solve_deleted(leverage: Array, target: Array) -> tuple[Array, Array]:
     """Solve (I - leverage) x = target, and say whether rounding left that matrix regular."""
     eye = jnp.eye(len(target), dtype=target.dtype)
-    factor = lax.linalg.cholesky(lax.stop_gradient(eye - leverage), symmetrize_input=False)
+    factor = linalg.cholesky(lax.stop_gradient(eye - leverage))
     solid = jnp.all(jnp.diagonal(factor) ** 2 > epsilon(target) ** 0.7)
     factor = jnp.where(solid, factor, eye)
     # This reuses the factor for derivatives, which is far cheaper than differentiating it.
     solution = lax.custom_linear_solve(
         precise(lambda x: x - leverage @ x),
         target,
-        lambda _, b: jax.scipy.linalg.cho_solve((factor, True), b),
+        lambda _, b: linalg.solve_triangular(
+            factor.T, linalg.solve_triangular(factor, b, lower=True)
+        ),
         symmetric=True,
     )
     return solution, solid
-
-
-def _in_chunks(function: Callable[[Any], Any], arrays: tuple[Array, ...], most: int) -> Any:
-    """Map over rows in equal chunks, padded with zeros so that the body is compiled once."""
-    n = len(arrays[0])
-    chunks = -(-n // most)
-    if chunks == 1:
-        return jax.vmap(function)(arrays)
-    rows = -(-n // chunks)
-    padded = [jnp.pad(x, [(0, chunks * rows - n)] + [(0, 0)] * (x.ndim - 1)) for x in arrays]
-    return jax.tree.map(lambda x: x[:n], lax.map(function, tuple(padded), batch_size=rows))

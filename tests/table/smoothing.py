@@ -2,14 +2,16 @@ import numpy as np
 
 import jfda
 
-from common import K
+from common import K, N, P, gaps
 from table import Row
 
 AT = np.array([0.1, 0.45, 0.8])
+STRETCH = np.random.default_rng(0).uniform(0.97, 1, (N, P))
+LINE, WAVES = jfda.LegendreBasis((0, 1.2), 2), jfda.FourierBasis((0, 1.5), 9)
 
 
 def smoothed(fit):
-    return fit.curves(AT), fit.curves(AT, 1), fit.df, fit.noise_variance
+    return fit.curves(AT), fit.curves(AT, 1), fit.stderr(AT), fit.df, fit.noise_variance
 
 
 ROWS = [
@@ -18,5 +20,16 @@ ROWS = [
         "smooth-per-curve-reml",
         lambda y, t: jfda.smooth(y, t, basis=K, lam="reml", per_curve=True),
         smoothed,
+    ),
+    Row("smooth-gaps", lambda y, t: jfda.smooth(y, t, basis=K, mask=gaps()), smoothed),
+    Row(
+        "smooth-own-times-dense",
+        lambda y, t: jfda.smooth(y, t * STRETCH, basis=WAVES, lam="loo"),
+        smoothed,
+    ),
+    Row(
+        "bi_resolution",
+        lambda y, t: jfda.bi_resolution(y, t, smooth_basis=LINE, rough_basis=K - 2, penalty=0),
+        lambda fit: (fit.smooth_part(AT), fit.rough_part(AT), fit.band(AT, simultaneous=True)),
     ),
 ]
