@@ -69,10 +69,8 @@ def clock(function: Callable[[], Any]) -> Timed:
 
 def warm(*functions: Callable[[], Any], budget: float = 2.0) -> list[float]:
     """Median times of warm calls. The functions take turns, so that drift hits all alike."""
-    for function in functions:
-        clock(function)
     rounds: list[list[float]] = []
-    while len(rounds) < 3 or (np.sum(rounds) < budget and len(rounds) < 200):
+    while np.sum(rounds) < (budget if len(rounds) >= 3 else 5) and len(rounds) < 200:
         rounds.append([clock(function).seconds for function in functions])
     return [statistics.median(column) for column in zip(*rounds, strict=True)]
 
@@ -113,7 +111,9 @@ def measure(workload: Workload, scale: float, peers: bool) -> bool:
     )
     if baseline := workload.baseline:
         moved = data | {"y": jax.device_put(data["y"])}
-        ours, theirs = warm(lambda: workload.fit(moved), lambda: baseline.run(moved), budget=3)
+        pair = lambda: workload.fit(moved), lambda: baseline.run(moved)
+        warm(*pair, budget=0)
+        ours, theirs = warm(*pair, budget=3)
         verdict = _verdict(baseline.target, ours / theirs <= (baseline.target or 0))
         print(
             f"  on the device {ours:.3g} s; {baseline.name} {theirs:.3g} s: "

@@ -66,7 +66,7 @@ def test_pooled_criteria_are_at_their_minima():
     found = fit()
     close(found.lam, textbook.argmin(gcv, 1e-4), 1e-5)
     close(found.gcv, gcv(found.lam))
-    close(found.path.scores[12], gcv(found.path.lams[12]))
+    close(found.path.scores[8], gcv(found.path.lams[8]))
     close(fit(lam="reml").lam, textbook.argmin(lambda x: textbook.reml(PARTS, R, x, 2), 1e-4), 1e-5)
 
 
@@ -145,7 +145,7 @@ def test_square_weights_are_told_apart():
 
 def test_a_basis_that_limits_the_fit_is_named():
     with pytest.warns(jfda.FitWarning, match="the basis, not the penalty"):
-        fit(np.sin(24 * T) + 0.1 * GAPPY)
+        fit(np.sin(24 * np.linspace(0, 1, P)) + 0.1 * GAPPY, basis=7)
 
 
 @pytest.mark.parametrize("penalty", [2, 4])

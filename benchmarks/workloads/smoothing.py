@@ -83,6 +83,6 @@ WORKLOADS = [
     ),
     with_gaps("C", LAM, Peer("fdatools", fdatools_gaps, 1e-8, target=100, share=0.05)),
     with_gaps(
-        "C-gcv", "gcv", Peer("fdatools", lambda d: fdatools_gaps(d, "gcv"), 1e-2, share=0.003)
+        "C-gcv", "gcv", Peer("fdatools", lambda d: fdatools_gaps(d, "gcv"), 1e-2, share=0.001)
     ),
 ]

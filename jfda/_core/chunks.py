@@ -14,7 +14,7 @@ from jax import lax
 
 def chunk_size(values_per_curve: int) -> int:
     """How many curves make a few megabytes on a CPU, or enough work to fill an accelerator."""
-    budget = 2**19 if jax.default_backend() == "cpu" else 2**26
+    budget = 2**20 if jax.default_backend() == "cpu" else 2**26
     return max(budget // values_per_curve, 1)
 
 

@@ -163,7 +163,9 @@ def solve(
     elif choice.method == "fixed":
         lam = jnp.broadcast_to(choice.values, shape)
     else:
-        lam, path = choice.select(criterion, bounds, shape=shape, batch=1, points=24, steps=8)
+        lam, path = choice.select(
+            criterion, bounds, shape=shape, batch=1, points=24 if per_curve else 16, steps=8
+        )
         contrasts = mean(points - free, enough)[..., None]
         unit = (size * typical)[..., None]
         scores = (
