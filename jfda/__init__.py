@@ -16,7 +16,7 @@ from jfda.basis import (
     Penalty,
     PSplineBasis,
 )
-from jfda.decomposition import FPCAFit, fpca
+from jfda.decomposition import FPCAFit, derivative_fpca, fpca
 from jfda.smoothing import (
     BiResolutionFit,
     LocalPolynomialFit,
@@ -52,6 +52,7 @@ __all__ = [
     "Status",
     "bi_resolution",
     "datasets",
+    "derivative_fpca",
     "fpca",
     "local_polynomial",
     "smooth",

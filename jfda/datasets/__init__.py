@@ -2,5 +2,6 @@
 
 from jfda._core.dataset import Dataset
 from jfda.datasets._bundled import gait, growth
+from jfda.datasets._derivatives import simulate_derivatives
 
-__all__ = ["Dataset", "gait", "growth"]
+__all__ = ["Dataset", "gait", "growth", "simulate_derivatives"]

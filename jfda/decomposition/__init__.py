@@ -1,6 +1,7 @@
 """Functional principal component analysis."""
 
+from jfda.decomposition._derivative import derivative_fpca
 from jfda.decomposition._fit import FPCAFit
 from jfda.decomposition._fpca import fpca
 
-__all__ = ["FPCAFit", "fpca"]
+__all__ = ["FPCAFit", "derivative_fpca", "fpca"]

@@ -1,22 +1,26 @@
 """One variable's Gaussian model, which scores new curves wherever they are observed.
 
-A curve is b(t)'(m + Fx) plus white noise, with x standard normal. Given its residual r from the
-mean at times with design B, x has precision I + (BF)'(BF) / v and mean (BF)'r / v times the
-inverse of that.
+A curve is b(t)'(m + Fx) plus white noise of variance v, with x standard normal. Given its residual
+r from the mean at times with design B, and with M = (BF)'(BF) + vI, x has mean M^-1 (BF)'r and
+covariance v M^-1.
 """
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jfda._core import checks, linalg
+from jfda._core.chunks import chunk_size, in_chunks
 from jfda._core.precision import epsilon, is_traced, kernel, product, to_dtype
-from jfda._core.pytree import Pytree, freeze, static, thaw
-from jfda._core.rows import Reducer, reduce_rows
+from jfda._core.pytree import Pytree, freeze, thaw
+from jfda._core.rows import Reducer, as_input, reduce_rows
 from jfda._core.sample import Sample, read_sample
+from jfda._core.status import holds
 from jfda.basis import Curves
+from jfda.basis._placement import Placement, place
 
 
 class Model(Pytree):
@@ -27,53 +31,88 @@ class Model(Pytree):
     noise_variance: Float[Array, ""]
     #: From a centred curve's coefficients to its scores.
     functionals: Float[Array, "K k"]
-    #: The training times, and the map to scores from a complete centred curve on them.
+    #: The training times if the curves shared them, frozen.
     t: Any
-    from_values: Float[Array, "p k"] | None
-    derivative: int = static()
-
-    def covariance(self, s: Any, t: Any) -> Array:
-        left, right = (self.modes()(x, self.derivative) for x in (s, t))
-        return product(jnp.moveaxis(left, 0, -1), jnp.moveaxis(right, 0, -1))
-
-    def modes(self) -> Curves:
-        return Curves(self.mean.basis, self.factor.T)
+    #: From a complete centred curve on those times to its scores, in place of the expectation.
+    from_values: Float[Array, "p k"] | None = None
 
     def read(self, y: Any, t: Any, mask: Any, name: str = "y") -> Sample:
         """New curves, on the training times unless `t` is given."""
+        if t is None and self.t is None:
+            raise ValueError("the training curves had their own times, so pass t for the new ones")
         sample = read_sample(y, thaw(self.t) if t is None else t, mask, name)
         return sample if is_traced(sample.y) else sample.with_gaps()
 
-    def score(self, sample: Sample) -> Float[Array, "n k"]:
+    def score(self, sample: Sample) -> tuple[Float[Array, "n k"], Float[Array, "*n k k"]]:
+        """The curves' scores, and the covariance of their errors: one matrix if they share it."""
+        dtype = jax.dtypes.canonicalize_dtype(np.promote_types(sample.dtype, self.factor.dtype))
+        # The basis stays out of the kernels, since its domain would be part of their signature.
+        mean, *rest = self.mean.coefficients, self.factor, self.noise_variance, self.functionals
         if sample.mask is not None:
-            where = "" if is_traced(sample.mask) else checks.position(~sample.mask)
-            raise ValueError(f"{sample.name}{where} is a gap, and gaps are not supported")
-        dtype = np.promote_types(sample.dtype, self.factor.dtype)
+            require_points(sample)
+            placement, u = place(self.mean.basis, sample.t, dtype)
+            return _with_gaps(as_input(sample.y, dtype), sample.mask, u, placement, mean, *rest)
         design = to_dtype(self.mean.basis._matrix(sample.t), dtype)
-        weights = self.from_values
-        trained = sample.t is self.t or (
-            not is_traced(sample.t, self.t) and freeze(sample.t) == freeze(thaw(self.t))
-        )
-        if weights is None or not trained:
-            weights = _weights(design, self.factor, self.noise_variance, self.functionals)
-        mean = product(self.mean.coefficients, design)
-        return reduce_rows(Reducer(_apply, (mean, weights)), sample.y, dtype)[0]
+        weights, covariance = _on_grid(design, *rest)
+        if self.from_values is not None and self._trained_on(sample.t):
+            weights = self.from_values
+        reducer = Reducer(_apply, (product(mean, design), weights))
+        return reduce_rows(reducer, sample.y, dtype)[0], covariance
+
+    def _trained_on(self, t: Any) -> bool:
+        if t is self.t or self.t is None or is_traced(t, self.t):
+            return t is self.t
+        return bool(freeze(t) == freeze(thaw(self.t)))
 
 
-def regularised(gram: Float[Array, "... r r"], noise: Array) -> Float[Array, "... r r"]:
-    """`gram + noise I`, raised just enough to factorise when there is no noise."""
-    diagonal = jnp.diagonal(gram, axis1=-2, axis2=-1)
-    floor = noise + 16 * epsilon(gram) * diagonal
-    floor = floor + epsilon(gram) ** 2 * diagonal.max(axis=-1, keepdims=True)
-    return gram + jnp.where(floor > 0, floor, 1)[..., None] * jnp.eye(gram.shape[-1], dtype=bool)
+def require_points(sample: Sample) -> None:
+    """Refuse curves that were never observed, since their scores would be mere zeros."""
+    if sample.mask is not None and holds(empty := ~sample.mask.any(axis=1)):
+        which = checks.listing(np.flatnonzero(empty), "curve")
+        raise ValueError(f"{which} of {sample.name}: no value is observed. Drop such curves")
+
+
+def _posterior(gram: Float[Array, "r r"], noise: Array, loadings: Array) -> tuple[Array, Array]:
+    """The map from (BF)'r to the scores, and their covariance."""
+    diagonal = jnp.diagonal(gram)
+    # Without noise the matrix needs just enough to factorise.
+    floor = noise + 16 * epsilon(gram) * diagonal + epsilon(gram) ** 2 * diagonal.max()
+    solved = linalg.solve(gram + jnp.diag(jnp.where(floor > 0, floor, 1)), loadings)
+    return solved, noise * loadings.T @ solved
 
 
 @kernel()
-def _weights(design: Array, factor: Array, noise: Array, functionals: Array) -> Array:
+def _on_grid(design: Array, factor: Array, noise: Array, functionals: Array) -> tuple[Array, Array]:
     modes = design @ factor
-    return modes @ linalg.solve(regularised(modes.T @ modes, noise), factor.T @ functionals)
+    solved, covariance = _posterior(modes.T @ modes, noise, factor.T @ functionals)
+    return modes @ solved, covariance
 
 
 @kernel()
 def _apply(y: Array, _: Any, mean: Array, weights: Array) -> tuple[Array, None]:
     return (y - mean) @ weights, None
+
+
+@kernel()
+def _with_gaps(
+    y: Array,
+    mask: Array,
+    u: Any,
+    placement: Placement,
+    mean: Array,
+    factor: Array,
+    noise: Array,
+    functionals: Array,
+) -> tuple[Array, Array]:
+    loadings = factor.T @ functionals
+
+    def one(y: Array, mask: Array, u: Any) -> tuple[Array, Array]:
+        design = placement.design(u)
+        modes = mask[:, None] * (design @ factor)
+        solved, covariance = _posterior(modes.T @ modes, noise, loadings)
+        scores = jnp.where(mask, y - design @ mean, 0) @ modes @ solved
+        return jnp.where(mask.any(), scores, jnp.nan), covariance
+
+    (size, rank), p = factor.shape, y.shape[1]
+    most = chunk_size((p + rank) * (rank if u is None else size + rank))
+    return in_chunks(lambda rows: jax.vmap(one)(*rows), (y, mask, u), most)

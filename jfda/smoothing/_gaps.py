@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jfda._core.choice import Choice
 from jfda._core.chunks import chunk_size, in_chunks
-from jfda._core.precision import epsilon, kernel, ratio
+from jfda._core.precision import HostArray, epsilon, kernel, ratio
 from jfda._core.pytree import Pytree, static
 from jfda._core.rows import spread_rows
 from jfda._core.search import Path, solve_decreasing
@@ -22,7 +22,7 @@ from jfda.smoothing._systems import Chunk, Reference
 class Observed(Pytree):
     """Where the curves were observed, and with what weight."""
 
-    mask: Bool[Array, "n p"]
+    mask: Bool[HostArray, "n p"]
     weights: Float[Array, "n p"] | None
     #: Each curve's own times in [0, 1], if they differ.
     u: Float[Array, "n p"] | None

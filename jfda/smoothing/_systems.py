@@ -110,10 +110,10 @@ def prepare(chunk: Chunk, placement: Placement, reference: Reference) -> Any:
             jnp.concatenate(terms, axis=-1), index[..., 0]
         )
         # Piece i holds functions i to i + width - 1.
-        summed = sum(
+        spread: Any = sum(
             jnp.pad(summed[:, j], ((j, width - 1 - j), (0, 0), (0, 0))) for j in range(width)
         )
-        bands, right = summed[:, :-1], summed[:, -1]
+        bands, right = spread[:, :-1], spread[:, -1]
     raised = bands * (1 + _jitter(bands) * (jnp.arange(width) == 0))[:, None].astype(bands.dtype)
     return bands, banded.factorise(raised, right)
 
