@@ -16,7 +16,7 @@ from jfda.basis import (
     Penalty,
     PSplineBasis,
 )
-from jfda.decomposition import FPCAFit, derivative_fpca, fpca
+from jfda.decomposition import FPCAFit, derivative_fpca, fpca, joint_fpca, multivariate_fpca
 from jfda.smoothing import (
     BiResolutionFit,
     LocalPolynomialFit,
@@ -54,7 +54,9 @@ __all__ = [
     "datasets",
     "derivative_fpca",
     "fpca",
+    "joint_fpca",
     "local_polynomial",
+    "multivariate_fpca",
     "smooth",
     "smooth_mean",
 ]

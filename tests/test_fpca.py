@@ -46,8 +46,7 @@ def test_the_sign_is_positive_where_half_the_largest_size_is_first_reached():
 
 def test_scores_are_conditional_expectations():
     found = fit()
-    noise = found.noise_variance * (N - 1) / N
-    total = found.covariance(T) + noise * np.eye(P)
+    total = found.covariance(T) + found.noise_variance * np.eye(P)
     crossed = found.eigenvalues[:, None] * found.eigenfunctions(T)
     close(found.scores, (Y - found.mean(T)) @ np.linalg.solve(total, crossed.T))
     close(found.transform(Y), found.scores)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 import jfda
-from benchmarks.harness import Peer, Workload
+from benchmarks.harness import Baseline, Peer, Workload
 from benchmarks.workloads import curves, floor
 
 K = 38
@@ -36,5 +36,12 @@ WORKLOADS = [
         answer=lambda fit, data: fit.eigenvalues,
         peers=[Peer("scikit-learn PCA, unsmoothed", sklearn_pca, 1e-2, target=8)],
         baseline=floor(K, target=2),
+    ),
+    Workload(
+        "E",
+        "derivative_fpca, 20,000 x 2,000, both penalties searched",
+        make=dense,
+        fit=lambda data: jfda.derivative_fpca(data["y"], data["t"], 4, basis=K),
+        baseline=Baseline("workload B", fit, target=1.5),
     ),
 ]

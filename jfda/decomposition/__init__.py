@@ -3,5 +3,7 @@
 from jfda.decomposition._derivative import derivative_fpca
 from jfda.decomposition._fit import FPCAFit
 from jfda.decomposition._fpca import fpca
+from jfda.decomposition._joint import joint_fpca
+from jfda.decomposition._multivariate import multivariate_fpca
 
-__all__ = ["FPCAFit", "derivative_fpca", "fpca"]
+__all__ = ["FPCAFit", "derivative_fpca", "fpca", "joint_fpca", "multivariate_fpca"]

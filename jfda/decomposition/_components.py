@@ -39,6 +39,10 @@ class Components(Pytree):
 
 @remembered
 def geometry(basis: Basis, derivative: int) -> Geometry:
+    if getattr(basis, "order", np.inf) <= derivative:
+        raise ValueError(
+            f"derivative {derivative} needs splines of order above {derivative}, got {basis!r}"
+        )
     lower, step = basis._differentiate(derivative)
     root = gram_root(lower)
     inverse = linalg.inverse(root)

@@ -63,7 +63,15 @@ class Plan:
         k = read_count(request.n_components, request.pve, limits)
         choices = [request.choice.scaled(unit, self.dtype) for unit in self.log_units]
         choice = jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *choices)
-        face = _face.solve(moments, shift, self.blends, choice, request.center, request.debias)
+        face = _face.solve(
+            moments,
+            shift,
+            self.blends,
+            choice,
+            request.center,
+            request.debias,
+            request.derivative > 0,
+        )
         k = k or count_for(face.components.shares, request.pve, min(limits.values()))
         return face, _face.scoring(face, self.blends, k, request.scores)
 

@@ -14,7 +14,7 @@ from jfda.decomposition._request import Request
 
 ADDITIVE = (Difference(2), Difference(3))
 #: The higher-order penalty is far the smaller on smooth curves, so the steps are geometric.
-OMEGAS = (0.0, 1e-3, 1e-2, 0.1, 0.5, 1.0)
+OMEGAS = (0.0, 0.003, 0.02, 0.1, 0.4, 1.0)
 
 
 @precise

@@ -21,10 +21,11 @@ from jfda._core.eigen import leading_eigh
 from jfda._core.precision import epsilon, kernel, ratio, safe_sqrt
 from jfda._core.projection import project
 from jfda._core.pytree import Pytree
-from jfda._core.search import Path, minimise
+from jfda._core.search import Path
 from jfda._core.status import first_failure, nonfinite
 from jfda.decomposition._blends import Blends
 from jfda.decomposition._components import Components, components
+from jfda.decomposition._face_mean import smooth_mean
 from jfda.decomposition._risk import risk
 from jfda.smoothing._criteria import tally
 
@@ -72,9 +73,15 @@ def reduce(
     return z, Moments(counts.sum(), values, counts @ z, scatter, counts @ outside)
 
 
-@kernel("center", "debias")
+@kernel("center", "debias", "derivative")
 def solve(
-    moments: Moments, shift: Array, blends: Blends, choice: Choice, center: bool, debias: bool
+    moments: Moments,
+    shift: Array,
+    blends: Blends,
+    choice: Choice,
+    center: bool,
+    debias: bool,
+    derivative: bool,
 ) -> Face:
     """Smooth the covariance and the mean. `choice` holds its values once for each blend."""
     grid, n = blends.grid, moments.count
@@ -88,17 +95,18 @@ def solve(
     # With divisor n, centred noise has (n - 1) / n of its variance.
     noise = _noise(covariance, outside, grid.spectrum.seen, grid.points)
 
+    by_risk = choice.method == "risk"
+    target = blends.geometry.to_l2 / blends.l2_size if derivative and by_risk else None
+
     def search(spectrum: Spectrum, rotation: Array, choice: Choice) -> tuple[Array, Path, Array]:
         rotated = rotation.T @ covariance @ rotation
 
-        def criterion(lam: Array) -> Array:
-            if choice.method == "risk":
-                to_l2 = blends.geometry.to_l2 @ spectrum.transform
-                return risk(spectrum, lam, rotated, noise, n, to_l2 / blends.l2_size)
+        def gcv(lam: Array) -> Array:
             return tally(spectrum, lam, jnp.diagonal(rotated), outside, grid.points).gcv()
 
-        lam, path = choice.select(criterion, spectrum.bounds)
-        return lam, path, criterion(lam)
+        criterion, merit = risk(spectrum, rotated, noise, n, target) if by_risk else (gcv, None)
+        lam, path = choice.select(criterion, spectrum.bounds, points=40, steps=8)
+        return lam, path, criterion(lam) if merit is None else merit
 
     lams, paths, scores = jax.vmap(search)(blends.spectra, blends.rotations, choice)
     blend = jnp.argmin(jnp.nan_to_num(scores, nan=jnp.inf, posinf=jnp.inf))
@@ -110,6 +118,7 @@ def solve(
     signal = rotation.T @ covariance @ rotation - debias * noise * jnp.diag(spectrum.seen)
     variances, axes = leading_eigh(kept[:, None] * signal * kept)
     variances = jnp.maximum(variances, 0)
+    noise = noise * n / (n - center)
     trust = variances / (variances + noise + epsilon(noise))
     directions = spectrum.transform @ axes
     factor = directions * safe_sqrt(variances) * jnp.sqrt(size)
@@ -117,7 +126,9 @@ def solve(
     mean = centre = jnp.zeros_like(z_mean)
     if center:
         ceiling = lam if choice.method == "fixed" else jnp.inf
-        mean, removed = _smooth_mean(shift, drift, z_mean, blends, spectrum, rotation, ceiling)
+        mean, removed = smooth_mean(
+            shift, drift, z_mean, blends, spectrum, rotation, ceiling, noise * size / n, target
+        )
         centre = z_mean - removed
     found = components(blends.geometry.to_l2 @ factor, blends.geometry.across)
     status = first_failure(
@@ -128,9 +139,9 @@ def solve(
     return Face(
         blend,
         lam,
-        path if choice.method == "risk" else Path(path.lams, path.scores * size),
+        Path(path.lams, path.scores * (1 if by_risk else size)),
         kept.sum(),
-        noise * size * n / (n - center),
+        noise * size,
         mean,
         centre,
         factor,
@@ -148,33 +159,6 @@ def _noise(covariance: Array, outside: Array, seen: Array, points: Array) -> Arr
     roughest = seen * (jnp.arange(len(seen)) >= jnp.floor(0.75 * rank))
     inside = ratio(roughest @ jnp.diagonal(covariance), roughest.sum())
     return jnp.where(points > rank, ratio(outside, points - rank), jnp.maximum(inside, 0))
-
-
-def _smooth_mean(
-    shift: Array,
-    drift: Array,
-    z_drift: Array,
-    blends: Blends,
-    spectrum: Spectrum,
-    rotation: Array,
-    ceiling: Any,
-) -> tuple[Array, Array]:
-    """The mean's coefficients, smoothed by its own GCV, and the part of its z that this removes."""
-    grid = blends.grid
-    level = shift - shift[0]
-    outside = project((level + drift)[None], drift[None, :1], grid.columns)[1][0]
-    z = (level @ grid.columns + z_drift) @ rotation
-    z = z + shift[0] * jnp.where(
-        (spectrum.roughness > 0) & blends.frees_constants, 0, grid.one @ rotation
-    )
-    size = jax.lax.stop_gradient(outside + jnp.sum(z**2 * (spectrum.roughness > 0)))
-    size = jnp.where(size > 0, size, 1)
-    lam, _ = minimise(
-        lambda lam: tally(spectrum, lam, z**2 / size, outside / size, grid.points).gcv(),
-        spectrum.bounds,
-    )
-    kept, removed = spectrum.shrinkage(jnp.minimum(lam, ceiling))
-    return spectrum.transform @ (kept * z), rotation @ (removed * z)
 
 
 class Scoring(Pytree):
