@@ -26,7 +26,7 @@ def reconstructed(y, t, at):
 #: Each maps curves and times to estimates at some times, in the units of the curves.
 FITS = [smoothed, reconstructed]
 #: With gaps, these take another path.
-CASES = [(fit, False) for fit in FITS] + [(smoothed, True)]
+CASES = [(fit, False) for fit in FITS] + [(smoothed, True), (reconstructed, True)]
 
 
 @pytest.fixture(params=CASES, ids=lambda case: case[0].__name__ + "-gaps" * case[1])
