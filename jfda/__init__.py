@@ -16,7 +16,15 @@ from jfda.basis import (
     Penalty,
     PSplineBasis,
 )
-from jfda.decomposition import FPCAFit, derivative_fpca, fpca, joint_fpca, multivariate_fpca
+from jfda.decomposition import (
+    FPCAFit,
+    derivative_fpca,
+    fpca,
+    joint_fpca,
+    multivariate_fpca,
+    penalized_fpca,
+)
+from jfda.regression import GLMFit, glm
 from jfda.smoothing import (
     BiResolutionFit,
     LocalPolynomialFit,
@@ -41,6 +49,7 @@ __all__ = [
     "FPCAFit",
     "FitWarning",
     "FourierBasis",
+    "GLMFit",
     "HarmonicAcceleration",
     "LegendreBasis",
     "LocalPolynomialFit",
@@ -54,9 +63,11 @@ __all__ = [
     "datasets",
     "derivative_fpca",
     "fpca",
+    "glm",
     "joint_fpca",
     "local_polynomial",
     "multivariate_fpca",
+    "penalized_fpca",
     "smooth",
     "smooth_mean",
 ]

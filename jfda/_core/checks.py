@@ -79,6 +79,19 @@ def _from_python(value: Any, name: str) -> np.ndarray:
         raise TypeError(f"{name} must hold only numbers: {error}") from None
 
 
+def labels(value: Any, name: str) -> np.ndarray:
+    """Concrete numbers or text, of which none is missing."""
+    array = np.asarray(value)
+    missing = array != array if array.dtype.kind == "f" else np.zeros(array.shape, bool)
+    if hasattr(value, "isna"):
+        missing = np.asarray(value.isna())
+    elif array.dtype == object:
+        missing = np.reshape([x is None or x != x for x in array.flat], array.shape)
+    if missing.any():
+        raise ValueError(f"{name}{position(missing)} is missing. Drop that row")
+    return np.array(array.tolist()) if array.dtype == object else array
+
+
 def raw_times(value: Any, name: str) -> Any:
     """Times in their own float type. Dates and durations become seconds, dates since 1970."""
     if isinstance(value, jax.Array) or (isinstance(value, list | tuple) and _holds_tracer(value)):

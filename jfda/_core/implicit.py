@@ -17,11 +17,13 @@ def at_root(
     free: Any = True,
     *,
     elementwise: bool = False,
+    solve: Callable[[Array], Array] | None = None,
 ) -> Array:
     """Give a solution of `equation(x) = 0` the derivative that the equation implies.
 
     `solution` is a vector found by any means, or any array if the equations are `elementwise`.
-    Entries that are not `free` rest on a bound, and stay there.
+    Entries that are not `free` rest on a bound, and stay there. `solve` applies the inverse of a
+    symmetric Jacobian that the caller has already factorised.
     """
     solution = jax.lax.stop_gradient(solution)
 
@@ -31,6 +33,10 @@ def at_root(
 
     @precise
     def tangent_solve(linear: Callable[[Array], Array], target: Array) -> Array:
+        if solve is not None:
+            return jax.lax.custom_linear_solve(
+                linear, target, lambda _, b: solve(b), symmetric=True
+            )
         if elementwise:
             slope = linear(jnp.ones_like(target))
             return target / jnp.where(slope == 0, jnp.inf, slope)

@@ -4,6 +4,7 @@ Set-up is written against an array namespace. On concrete values it runs in NumP
 compile time, and only its well-conditioned output is cast. On tracers the same code runs in JAX.
 """
 
+import contextvars
 import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, cast
@@ -90,8 +91,10 @@ def kernel(*static: str, tight_loops: bool = False) -> Callable[[F], F]:
 
     def compiled(function: F) -> F:
         options = {"xla_cpu_use_fusion_emitters": False} if tight_loops else _QUICK_ON_CPU
-        plain = jax.jit(precise(function), static_argnames=static)
-        quick = jax.jit(precise(function), static_argnames=static, compiler_options=options)
+        plain = jax.jit(_traced_as(False, function), static_argnames=static)
+        quick = jax.jit(
+            _traced_as(True, function), static_argnames=static, compiler_options=options
+        )
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
@@ -101,6 +104,26 @@ def kernel(*static: str, tight_loops: bool = False) -> Callable[[F], F]:
         return cast(F, call)
 
     return compiled
+
+
+_outermost = contextvars.ContextVar("outermost", default=False)
+
+
+def _traced_as(outermost: bool, function: F) -> F:
+    @functools.wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        token = _outermost.set(outermost)
+        try:
+            return precise(function)(*args, **kwargs)
+        finally:
+            _outermost.reset(token)
+
+    return cast(F, wrapped)
+
+
+def beyond_gradients() -> bool:
+    """Whether the kernel being traced runs outside every transform, so needs no derivative rule."""
+    return _outermost.get()
 
 
 with jax.ensure_compile_time_eval():

@@ -44,14 +44,10 @@ def project(
         def centred(take: Callable[..., Array]) -> Array:
             return take(y, 1) - (shift if shift.shape[1] == 1 else take(shift, 1))
 
-        def first_pass(take: Callable[..., Array]) -> tuple[Array, Any]:
-            block = centred(take)
-            if summed is None:
-                return block @ take(dual, 0), None
-            sums = jnp.zeros(p, y.dtype).at[take(jnp.arange(p), 0)].set(summed @ block)
-            return block @ take(dual, 0), sums
-
-        z, sums = _sum_over_columns(first_pass, n, p)
+        if summed is None:
+            z, sums = _sum_over_columns(lambda take: centred(take) @ take(dual, 0), n, p), None
+        else:
+            z, sums = centred_product(y, shift[0], dual, summed)
         outside = _sum_over_columns(
             lambda take: weighted(centred(take) - z @ take(columns, 0).T, take), n, p
         )
@@ -67,6 +63,20 @@ def project(
     cancels = outside.mean() < epsilon(y) ** 0.45 * rounding
     sums = None if summed is None else summed @ y - summed.sum() * shift[0]
     return lax.cond(cancels, carefully, lambda: (z, jnp.maximum(outside, 0), sums))
+
+
+def centred_product(
+    y: Float[Array, "n p"], shift: Float[Array, " p"], matrix: Float[Array, "p K"], summed: Array
+) -> tuple[Float[Array, "n K"], Float[Array, " p"]]:
+    """`(y - shift) @ matrix` and `summed @ (y - shift)`, a few columns at a time."""
+    n, p = y.shape
+
+    def part(take: Callable[..., Array]) -> tuple[Array, Array]:
+        block = take(y, 1) - take(shift, 0)
+        sums = jnp.zeros(p, y.dtype).at[take(jnp.arange(p), 0)].set(summed @ block)
+        return block @ take(matrix, 0), sums
+
+    return _sum_over_columns(part, n, p)
 
 
 def squared_norms(rows: Float[Array, "n p"], weights: Any = None) -> Float[Array, " n"]:
@@ -87,4 +97,4 @@ def _sum_over_columns(term: Callable[[Callable[..., Array]], Any], n: int, p: in
         return jax.tree.map(jnp.add, total, part)
 
     head = term(lambda x, axis: lax.slice_in_dim(x, 0, first, axis=axis))
-    return lax.fori_loop(0, (p - first) // width, add, head)
+    return head if first == p else lax.fori_loop(0, (p - first) // width, add, head)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jfda._core import checks
 from jfda._core.precision import HostArray, epsilon, is_traced, namespace, on_host, working_dtype
-from jfda._core.status import Status, known
+from jfda._core.status import Status, holds, known
 
 Fit = TypeVar("Fit")
 
@@ -52,6 +52,12 @@ class Sample:
         if self.mask is not None:
             return dataclasses.replace(self, mask=self.mask & ~missing)
         return dataclasses.replace(self, mask=~missing) if missing.any() else self
+
+    def require_points(self) -> None:
+        """Refuse curves that were never observed."""
+        if self.mask is not None and holds(empty := ~self.mask.any(axis=1)):
+            which = checks.listing(np.flatnonzero(empty), "curve")
+            raise ValueError(f"{which} of {self.name}: no value is observed. Drop such curves")
 
     def columns(self, keep: np.ndarray) -> "Sample":
         """The complete curves on some of the shared times."""

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jfda._core.implicit import at_root
-from jfda._core.precision import ratio
+from jfda._core.precision import beyond_gradients, ratio
 from jfda._core.pytree import Pytree
 
 Criterion = Callable[[Array], Array]
@@ -78,8 +78,9 @@ def minimise(
     left, right = _best_bracket(*lax.stop_gradient((scores, slopes)))
     ends = _at(slopes, left, right)
     found = find_root(lambda x: scored(x)[1], _at(grid, left, right), ends, steps)
-    log_lam = at_root(lambda x: with_slope(score, x)[1], found, left != right, elementwise=True)
-    return jnp.exp(log_lam), Path(*(jnp.moveaxis(x, 0, -1) for x in (jnp.exp(grid), scores)))
+    if not beyond_gradients():
+        found = at_root(lambda x: with_slope(score, x)[1], found, left != right, elementwise=True)
+    return jnp.exp(found), Path(*(jnp.moveaxis(x, 0, -1) for x in (jnp.exp(grid), scores)))
 
 
 def over(function: Callable[[Array], Any], grid: Array, batch: int | None) -> Any:

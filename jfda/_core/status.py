@@ -27,6 +27,8 @@ class Status(enum.IntEnum):
     UNIDENTIFIED = 3
     #: A traced argument is outside its range, such as a negative `lam`.
     INVALID = 4
+    #: Some classes are predicted perfectly, so the coefficients grow without limit.
+    SEPARATED = 5
 
 
 class FitWarning(UserWarning):
@@ -68,6 +70,9 @@ _CAUSES = {
     Status.NONFINITE: "the fit overflowed. Rescale the data, or turn on jax_enable_x64",
     Status.NOT_CONVERGED: "the fit stopped before it converged, so it may be inaccurate",
     Status.UNIDENTIFIED: "the data and the penalty do not determine the fit",
+    Status.SEPARATED: "the predictors separate the outcomes perfectly, for all rows or some, so "
+    "the coefficients and their errors have no finite estimate. Drop the predictor that does it, "
+    "merge its levels, or fix a larger lam",
     Status.INVALID: "an argument is outside its range",
 }
 
@@ -78,6 +83,6 @@ def announce(status: Any, **causes: str) -> None:
     if not outcome:
         return
     message = causes.get(outcome.name) or _CAUSES[outcome]
-    if outcome is not Status.NOT_CONVERGED:
+    if outcome not in (Status.NOT_CONVERGED, Status.SEPARATED):
         raise ValueError(message)
     warn(message)

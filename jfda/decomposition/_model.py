@@ -49,7 +49,7 @@ class Model(Pytree):
         # The basis stays out of the kernels, since its domain would be part of their signature.
         mean, *rest = self.mean.coefficients, self.factor, self.noise_variance, self.functionals
         if sample.mask is not None:
-            require_points(sample)
+            sample.require_points()
             placement, u = place(self.mean.basis, sample.t, dtype)
             return _with_gaps(as_input(sample.y, dtype), sample.mask, u, placement, mean, *rest)
         design = to_dtype(self.mean.basis._matrix(sample.t), dtype)

@@ -13,12 +13,13 @@ from jaxtyping import Array, Bool, Float
 
 from jfda._core import banded, linalg
 from jfda._core.cache import remembered
-from jfda._core.diagonalise import Root, Spectrum, diagonalise, triangle
+from jfda._core.diagonalise import Root, Spectrum, triangle
 from jfda._core.precision import HostArray, epsilon, is_traced, namespace, safe_sqrt, to_dtype
 from jfda._core.pytree import Pytree, thaw
-from jfda.basis._base import Basis, quadrature
+from jfda.basis._base import Basis
 from jfda.basis._penalties import Derivative, Difference, Penalty, frees_constants
 from jfda.basis._placement import Placement
+from jfda.basis._reference import l2_spectrum
 from jfda.basis._splines import Spline
 
 
@@ -58,8 +59,7 @@ class Solved(Pytree):
 def reference(basis: Basis, penalty: Penalty, dtype: np.dtype) -> tuple[Reference, HostArray]:
     """The reference in the data's type, and the log of lambda's unit in full precision."""
     root = penalty._root(basis)
-    u, w = quadrature(basis)
-    spectrum = diagonalise(basis._values(u), root, w)
+    spectrum = l2_spectrum(basis, root)
     rows = _penalty_rows(basis, penalty, root, dtype)
     if rows is not None:
         rows = rows * namespace(root, spectrum).exp((root.log_scale - spectrum.log_unit) / 2)

@@ -1,0 +1,156 @@
+"""Generalised linear models with scalars and curves as predictors."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jfda._core import checks
+from jfda._core.precision import is_traced, on_host, precise
+from jfda._core.status import announce, holds
+from jfda.regression import _estimate, _predictors, _smoothness
+from jfda.regression._families import Family, read_family, read_response
+from jfda.regression._fit import GLMFit
+from jfda.regression._terms import Term
+
+
+@precise
+def glm(
+    x: Any,
+    y: Any,
+    t: Any = None,
+    *,
+    family: str = "gaussian",
+    link: str | None = None,
+    basis: Any = None,
+    penalty: Any = 2,
+    lam: Any = "reml",
+    lam_grid: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    mask: Any = None,
+) -> GLMFit:
+    """Regress on scalars and curves, by minimising deviance + lam b'Rb for each curve.
+
+    The linear predictor is an intercept, plus each scalar times its coefficient, plus the integral
+    of each curve times its coefficient curve. `t`, `basis`, `penalty`, `lam`, `lam_grid` and `mask`
+    take one value for every curve, or a mapping by name.
+
+    Args:
+        x: Predictors by name: (n,) numbers, (n,) text or pandas categories, and curves as (n, p),
+            lists of arrays or `Curves`. A bare array is called "x".
+        y: The response, (n,). Of two classes, the later in sorted order is the success.
+        t: The curves' times. The default is equal steps on [0, 1].
+        family: "gaussian", "binomial" or "poisson".
+        link: For "binomial": "logit", the default, "probit" or "cloglog".
+        basis: A basis for the coefficient curve, or a number of B-splines; the default has up to
+            30. From a list of them, cross-validation chooses.
+        penalty: A derivative's order, a `Penalty`, a tuple of them to add, or a matrix.
+        lam: A number, or the criterion: "reml", "gcv", exact leave-one-out "loo", or its one-step
+            approximation "alo".
+        lam_grid: The only values that the criterion may choose.
+        weights: Each row's weight, (n,). For binomial shares, the numbers of trials.
+        offset: A known part of the linear predictor, (n,).
+        mask: True where a curve is observed.
+
+    Reference: Ratcliffe (2000), Functional data analysis with application to periodically
+    stimulated foetal heart rate data, chapters 2 and 3.
+
+    >>> import jfda
+    >>> growth = jfda.datasets.growth()
+    >>> fit = jfda.glm({"early": growth.y[:, :12]}, growth.y[:, -1], growth.t[:12])
+    >>> fit.coefficients["early"].domain
+    (1.0, 8.5)
+    """
+    x, chosen = _predictors.named(x), read_family(family, link)
+    y, classes = read_response(y, chosen)
+    dtype = _predictors.common_dtype(y, *x.values())
+    rows = read_rows(y, weights, offset, chosen, dtype)
+
+    def fit(basis: Any) -> GLMFit:
+        terms, blocks = _predictors.read_terms(x, len(y), dtype, t, basis, penalty, mask)
+        return fit_terms(terms, blocks, rows, chosen, classes, lam, lam_grid)
+
+    bases = _basis_candidates(basis)
+    result = fit(basis) if bases is None else _best_basis([fit(one) for one in bases])
+    announce(result.status)
+    return result
+
+
+def read_rows(y: Any, weights: Any, offset: Any, family: Family, dtype: np.dtype) -> _estimate.Rows:
+    """The response, weights and offset. A Gaussian response loses its first value in float64."""
+
+    def each(value: Any, name: str) -> Any:
+        if value is None:
+            return None
+        values = checks.numeric(value, name)
+        if values.shape not in ((), y.shape):
+            raise ValueError(f"{name} has shape {values.shape}, but y has shape {y.shape}")
+        if getattr(values, "is_fully_addressable", True) if not is_traced(values) else False:
+            checks.finite(values, name)
+        return values.astype(dtype)
+
+    weights, offset = each(weights, "weights"), each(offset, "offset")
+    if weights is not None and (holds(weights < 0) or holds(~weights.any())):
+        raise ValueError("weights must be zero or positive, and not all zero")
+    origin = on_host(y[0]) if family.gaussian and isinstance(y, np.ndarray) else np.zeros(())
+    y = y - origin if origin else y
+    return _estimate.Rows(y.astype(dtype), origin.astype(dtype), weights, offset)
+
+
+def fit_terms(
+    terms: tuple[Term, ...],
+    blocks: list[Array],
+    rows: _estimate.Rows,
+    family: Family,
+    classes: Any,
+    lam: Any,
+    lam_grid: Any,
+) -> GLMFit:
+    """Fit predictors that are already columns. Only an unidentified model raises."""
+    smoothness, choices = _smoothness.read_smoothness(terms, lam, lam_grid, rows.y.dtype)
+    estimate, (lams, tried, scores), aliased = _estimate.estimate(blocks, rows, family, smoothness)
+    _require_identified(terms, aliased, len(rows.y))
+    chosen, path = _smoothness.report(terms, choices, lams, tried, scores)
+    return GLMFit(estimate.status, chosen, path, terms, estimate, smoothness.method, classes)
+
+
+def _require_identified(terms: tuple[Term, ...], aliased: Array, n: int) -> None:
+    if lone := [term for term in terms if term.width == 0]:
+        raise ValueError(f"{lone[0].label} is constant: it has only one level. Drop it")
+    if not holds(aliased):
+        return
+    first, aliased = int(np.argmax(aliased)), np.asarray(aliased)
+    where = _predictors.spans(terms)
+    term = next(term for term in terms if first < where[term.name].stop)
+    if len(aliased) > n and np.sum(~aliased) >= n:
+        cause = f"there are more unpenalised coefficients than the {n} rows"
+    else:
+        cause = "it is constant, or duplicates a combination of the predictors before it"
+    raise ValueError(
+        f"{term.label} cannot be estimated: {cause}. Drop predictors, select among them with "
+        "flars, or for a curve use lam > 0 or a smaller basis"
+    )
+
+
+def _basis_candidates(basis: Any) -> list[Any] | None:
+    """Every combination of the bases that are listed, or None if there is nothing to choose."""
+    listed = list | tuple | range | np.ndarray
+    if isinstance(basis, listed):
+        return list(basis) or [None]
+    if not isinstance(basis, Mapping) or not any(isinstance(b, listed) for b in basis.values()):
+        return None
+    options = [b if isinstance(b, listed) else [b] for b in basis.values()]
+    return [dict(zip(basis, picked, strict=True)) for picked in itertools.product(*options)]
+
+
+def _best_basis(fits: list[GLMFit]) -> GLMFit:
+    """Restricted likelihoods cannot compare bases, so leave-one-out does."""
+    method = fits[0]._method if fits[0]._method in ("gcv", "alo") else "loo"
+    scores = jnp.stack([_estimate.score(fit._estimate, method) for fit in fits])
+    if is_traced(scores):
+        raise ValueError("a list of bases chooses a shape, which a JAX transform cannot do")
+    return fits[int(np.argmin(scores))]._replace(basis_scores=scores)
