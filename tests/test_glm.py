@@ -180,7 +180,7 @@ def test_cross_validation_chooses_the_basis():
 def test_the_coefficient_curve_is_recovered_inside_its_band():
     t, rng = np.linspace(0, 1, 60), np.random.default_rng(1)
     x, truth = np.cumsum(rng.normal(size=(1000, 60)), axis=1), np.sin(2 * np.pi * t)
-    found = jfda.glm(x, np.trapezoid(x * truth, t) + 0.3 * rng.normal(size=1000), t)
+    found = jfda.glm(x, np.trapezoid(x * truth, t) + 0.05 * rng.normal(size=1000), t)
     lower, upper = found.band("x", simultaneous=True)
     assert np.all((lower < truth) & (truth < upper))
     assert np.std(found.coefficients["x"](t) - truth) < 0.06

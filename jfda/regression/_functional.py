@@ -148,7 +148,9 @@ def _of_sample(sample: Sample, basis: Basis, grid: HostArray, functionals: Any) 
     return mean, _integrals.of_gappy(*parts, mean, functionals, sample.t.ndim == 1)
 
 
-def _gappy(sample: Sample, basis: Basis, grid: HostArray, dtype: np.dtype) -> tuple[Any, ...]:
+def _gappy(
+    sample: Sample, basis: Basis, grid: HostArray, dtype: np.dtype
+) -> tuple[Any, Any, Any, Any]:
     """The values, the mask, and the curves' and the grid's times from 0 at the domain's start."""
     sample.require_points()
     t = namespace(sample.t, basis).where(

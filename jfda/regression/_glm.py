@@ -118,7 +118,7 @@ def fit_terms(
     return GLMFit(estimate.status, chosen, path, terms, estimate, smoothness.method, classes)
 
 
-def _require_identified(terms: tuple[Term, ...], aliased: Array, n: int) -> None:
+def _require_identified(terms: tuple[Term, ...], aliased: Any, n: int) -> None:
     if lone := [term for term in terms if term.width == 0]:
         raise ValueError(f"{lone[0].label} is constant: it has only one level. Drop it")
     if not holds(aliased):

@@ -164,4 +164,4 @@ class _Refits(Pytree):
 
 def _tolerance(x: Array) -> float:
     """In units of a standard error. The step after the last is far smaller still."""
-    return max(1e-7, 1e3 * epsilon(x))
+    return max(1e-6, 1e3 * epsilon(x))

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jfda._core.choice import Choice, read_choice, to_user_units
 from jfda._core.descent import descend
-from jfda._core.precision import epsilon, namespace, ratio
+from jfda._core.precision import HostArray, epsilon, namespace, ratio
 from jfda._core.pytree import Pytree, static
 from jfda._core.search import Path
 from jfda.regression import _leave_one_out
@@ -32,9 +32,9 @@ class Smoothness(Pytree):
     free: tuple[bool, ...] = static()
     #: Each curve's first and last column, and its roughness among all the design's columns.
     blocks: tuple[tuple[int, int], ...] = static()
-    roughness: Float[Array, "m d"]
+    roughness: Float[HostArray, "m d"]
     #: The combinations to choose from: just one, unless there is a grid.
-    candidates: Float[Array, "grid m"]
+    candidates: Float[HostArray, "grid m"]
     #: A small penalty that `anchored` adds, whatever the lambdas.
     ridge: Any = 0.0
 
@@ -135,9 +135,8 @@ def report(
         tried.append(found[1].lams)
     if len(tried) == 1:
         return chosen, Path(tried[0], scores)
-    return chosen, Path(
-        namespace(tried).stack(tried, axis=-1) if tried else np.zeros((1, 0)), scores
-    )
+    stacked: Any = namespace(tried).stack(tried, axis=-1) if tried else np.zeros((1, 0))
+    return chosen, Path(stacked, scores)
 
 
 def criterion(

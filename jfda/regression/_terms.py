@@ -102,7 +102,7 @@ def indicators(value: Any, label: str, levels: tuple[Any, ...]) -> np.ndarray:
 
 
 @kernel()
-def standardise(raw: Float[Array, "n width"], level: Any = 0.0) -> tuple[Array, Array, Array]:
+def standardise(raw: Float[HostArray, "n width"], level: Any = 0.0) -> tuple[Array, Array, Array]:
     """The columns, their centre and their scale. Mere rounding about `level` becomes zero."""
     centre = raw.mean(axis=0)
     size = jax.lax.stop_gradient(abs(raw - centre).max(initial=0))
