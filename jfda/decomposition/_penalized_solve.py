@@ -35,7 +35,7 @@ def penalized_components(
     most = jnp.clip(roughness.max(), least, 1e12 * least)
     bounds = jnp.log(jnp.stack([1e-3 / most, 1e3 / least]))
 
-    def one(found: Array, number: Array) -> tuple[Array, tuple[Array, Path]]:
+    def one(found: Array, number: Array) -> tuple[Array, Any]:
         left = x - x @ found.T @ found
         covariance = left.T @ left / n
         scale = 2 * safe_sqrt(jnp.sum(covariance**2)) + eps**2
