@@ -1,7 +1,8 @@
 """Functional data analysis in JAX."""
 
-from jfda import datasets
+from jfda import datasets, streaming
 from jfda._core.search import Path
+from jfda._core.sharding import shard
 from jfda._core.status import FitWarning, Status
 from jfda.basis import (
     Basis,
@@ -68,6 +69,8 @@ __all__ = [
     "local_polynomial",
     "multivariate_fpca",
     "penalized_fpca",
+    "shard",
     "smooth",
+    "streaming",
     "smooth_mean",
 ]

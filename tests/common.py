@@ -1,5 +1,8 @@
 """Data and comparisons that many tests share. One shape serves most, so little is compiled."""
 
+import contextlib
+
+import jax
 import numpy as np
 
 N, P, K = 24, 30, 10
@@ -33,3 +36,17 @@ def aligned(functions, like):
     """Rows of `functions`, each with the sign that matches the same row of `like`."""
     functions = np.asarray(functions)
     return functions * np.sign(np.sum(functions * np.asarray(like), axis=-1, keepdims=True))
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gets an entry for each program compiled."""
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -142,3 +142,11 @@ def test_one_component_keeps_its_axis():
     found = fit(k=1)
     assert (found.scores.shape, found.eigenfunctions(T).shape) == ((N, 1), (1, P))
     assert "component  eigenvalue" in str(found)
+
+
+def test_a_time_that_no_curve_has_carries_no_weight():
+    y = np.where(np.arange(P) == 12, np.nan, Y)
+    found = jfda.derivative_fpca(y, T, 2, basis=K, scores="mme")
+    expected = jfda.derivative_fpca(np.delete(Y, 12, 1), np.delete(T, 12), 2, basis=K, scores="mme")
+    close(found.scores, expected.scores)
+    close(found.transform(y), found.scores)

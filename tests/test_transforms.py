@@ -1,6 +1,5 @@
 """Every row of the table of estimators, under every transform."""
 
-import contextlib
 import functools
 import re
 
@@ -12,7 +11,7 @@ import pytest
 from jfda import Status
 
 import table
-from common import T, close
+from common import T, close, compilations
 
 
 @pytest.fixture(
@@ -57,19 +56,6 @@ def loss(row):
 @functools.cache
 def gradient(row):
     return jax.device_get(jax.grad(jax.jit(loss(row)))(row.data(0)))
-
-
-@contextlib.contextmanager
-def compilations():
-    seen = []
-
-    def listen(event, duration, **_):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            seen.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def test_compilations_are_noticed():
@@ -135,3 +121,21 @@ def test_float32_data_give_float32_results_with_x64_on(row):
     data = jax.tree.map(lambda x: x.astype(np.float32), row.data(0))
     shapes = jax.eval_shape(lambda data: row.outputs(row.fit(data, T)), data)
     assert {x.dtype for x in jax.tree.leaves(shapes)} == {np.dtype("float32")}
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_the_program_for_an_accelerator(row, platform, x32):
+    """No host callback, no float64, and full precision in every product, gradients included."""
+
+    def total(data):
+        return sum(x.sum() for x in jax.tree.leaves(row.outputs(row.fit(data, T))))
+
+    function = jax.value_and_grad(total) if platform == "cuda" else total
+    data = jax.tree.map(lambda x: x.astype(np.float32), row.data(0))
+    program = jax.export.export(jax.jit(function), platforms=[platform])(data).mlir_module()
+    calls = set(re.findall(r"custom_call @(\w+)", program))
+    assert not [name for name in calls if "callback" in name or "lapack" in name]
+    assert not re.search(r"[x<]f64>", program)
+    products = re.findall(r"stablehlo.dot_general.*xf32>.*", program)
+    assert products
+    assert not [line for line in products if "HIGHEST, HIGHEST" not in line]

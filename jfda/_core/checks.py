@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jfda._core.precision import HostArray, is_traced, on_host
+from jfda._core.sharding import Padded, is_sharded
 
 
 def integer(value: Any, name: str, least: int = 0) -> int:
@@ -42,8 +43,10 @@ def positive(value: Any, name: str) -> HostArray:
 
 def numeric(value: Any, name: str) -> Any:
     """A real NumPy or JAX array, not copied if it is one already. Missing values become NaN."""
-    if isinstance(value, jax.Array):
-        array: Any = value
+    if isinstance(value, Padded):
+        array: Any = value.values[: value.n]
+    elif isinstance(value, jax.Array):
+        array = value
     elif isinstance(value, list | tuple) and _holds_tracer(value):
         array = jnp.asarray(value)
     elif isinstance(value, np.ma.MaskedArray):
@@ -133,6 +136,11 @@ def finite(array: Any, name: str, *, allow_nan: bool = False) -> None:
     """Raise at the first infinity or NaN of a concrete array."""
     if is_traced(array):
         return
+    if is_sharded(array):
+        if not (jnp.isinf(array) if allow_nan else ~jnp.isfinite(array)).any():
+            return
+        if not array.is_fully_addressable:
+            raise ValueError(f"{name} holds values that are not finite")
     array = np.asarray(array)
     bad = np.isinf(array) if allow_nan else ~np.isfinite(array)
     if bad.any():

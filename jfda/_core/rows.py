@@ -80,13 +80,13 @@ def _near_mean(y: Any, dtype: np.dtype) -> Any:
 _near_mean_on_device = kernel("dtype")(_near_mean)
 
 
-def reduce_rows(reducer: Reducer, y: Any, dtype: np.dtype) -> tuple[Any, Any]:
+def reduce_rows(reducer: Reducer, y: Any, dtype: np.dtype, valid: Any = None) -> tuple[Any, Any]:
     """Apply `reducer` to all of `y`, joining its results by row and adding its sums."""
     n, p = y.shape
     rows = max(_BLOCK_BYTES // (p * dtype.itemsize), _LEAST_ROWS)
     large = isinstance(y, np.ndarray) and n > 2 * rows
     if not (large and jax.default_backend() == "cpu" and outside_transforms()):
-        return reducer(y if y.dtype == dtype else y.astype(dtype))
+        return reducer(y if y.dtype == dtype else y.astype(dtype), valid)
     margin = _ALIGNMENT // dtype.itemsize
     plain = y.dtype == dtype and y.flags.c_contiguous and y.flags.aligned
     if not plain or p < margin or y.size >= 2**31:  # indices may be 32-bit

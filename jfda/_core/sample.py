@@ -9,6 +9,7 @@ import numpy as np
 
 from jfda._core import checks
 from jfda._core.precision import HostArray, epsilon, is_traced, namespace, on_host, working_dtype
+from jfda._core.sharding import Padded, is_sharded
 from jfda._core.status import Status, holds, known
 
 Fit = TypeVar("Fit")
@@ -27,6 +28,16 @@ class Sample:
     single: bool
     dtype: np.dtype
     name: str = "y"
+    #: Set if the last rows of `y` only fill up the devices, and must not count.
+    padded: Padded | None = None
+
+    @property
+    def count(self) -> int:
+        return len(self.y) if self.padded is None else self.padded.n
+
+    @property
+    def valid(self) -> Any:
+        return None if self.padded is None else self.padded.valid.astype(self.dtype)
 
     @property
     def domain(self) -> HostArray:
@@ -38,17 +49,20 @@ class Sample:
         """The times that carry data, or all of them, NaN padding included, if that is traced."""
         if self.mask is None or is_traced(self.mask, self.t):
             return self.t.reshape(-1)
-        return self.t[self.mask.any(axis=0) if self.t.ndim == 1 else self.mask]
+        return self.t[np.asarray(self.mask.any(axis=0) if self.t.ndim == 1 else self.mask)]
 
     def with_gaps(self) -> "Sample":
         """Read the NaN of concrete data as gaps, and refuse infinities."""
-        y = np.asarray(self.y)
+        xp: Any = jnp if is_sharded(self.y) else np
+        y = xp.asarray(self.y)
         if self.mask is not None and not is_traced(self.mask):
-            y = np.where(self.mask, y, np.nan)
+            y = xp.where(self.mask, y, np.nan)
         checks.finite(y[0] if self.single else y, self.name, allow_nan=True)
         if y.dtype.itemsize > self.dtype.itemsize and np.nanmax(abs(y), initial=0) > 3e38:
             raise ValueError(f"{self.name} is too large for float32. Rescale it")
-        missing = np.isnan(y)
+        missing = xp.isnan(y)
+        if self.padded is not None and missing.any():
+            return dataclasses.replace(self, y=self.y[: self.count], padded=None).with_gaps()
         if self.mask is not None:
             return dataclasses.replace(self, mask=self.mask & ~missing)
         return dataclasses.replace(self, mask=~missing) if missing.any() else self
@@ -68,9 +82,10 @@ class Sample:
         """Where every curve is observed, if they all have the same gaps."""
         if self.mask is None:
             return np.ones(self.y.shape[1], bool)
-        if self.t.ndim == 2 or is_traced(self.mask) or (self.mask != self.mask[0]).any():
+        if self.t.ndim == 2 or is_traced(self.mask):
             return None
-        return self.mask[0] if self.mask[0].any() else None
+        some, every = np.asarray(self.mask.any(axis=0)), np.asarray(self.mask.all(axis=0))
+        return every if every.any() and (some == every).all() else None
 
 
 def read_sample(y: Any, t: Any, mask: Any = None, name: str = "y") -> Sample:
@@ -102,6 +117,13 @@ def read_sample(y: Any, t: Any, mask: Any = None, name: str = "y") -> Sample:
         return sample
     peek = isinstance(y, np.ndarray) and not np.isfinite(y[:: max(1, len(y) // 16)]).all()
     return sample.with_gaps() if mask is not None or peek else sample
+
+
+def read_padded_sample(y: Any, t: Any, mask: Any = None) -> Sample:
+    """As `read_sample`, for a fit that can leave complete curves padded, and so sharded."""
+    if not isinstance(y, Padded) or mask is not None or np.ndim(t) > 1:
+        return read_sample(y, t, mask)
+    return dataclasses.replace(read_sample(y.values, t), padded=y)
 
 
 def fit_sample(fit: Callable[[Sample], Fit], sample: Sample) -> Fit:

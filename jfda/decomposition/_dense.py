@@ -113,12 +113,15 @@ def by_face(whole: Sample, request: Request, keep: np.ndarray) -> FPCAFit:
     """Fit the times in `keep`, at which every curve is observed."""
     sample = whole.columns(keep)
     plan = Plan.of(sample, request, whole)
-    read_count(request.n_components, request.pve, plan.limits(len(sample.y)))
+    read_count(request.n_components, request.pve, plan.limits(sample.count))
     shift = plan.shift(sample.y)
     reducer = Reducer(_face.reduce, (shift, plan.blends.grid.columns))
-    z, moments = reduce_rows(reducer, sample.y, sample.dtype)
-    face, scoring = plan.solve(moments, shift, len(sample.y))
+    z, moments = reduce_rows(reducer, sample.y, sample.dtype, sample.valid)
+    face, scoring = plan.solve(moments, shift, sample.count)
     fit = plan.result(face, scoring, _face.scores(z, face.centre, scoring.from_z))
     if keep.all():
         return fit
-    return fit._replace(_models=(fit._models[0]._replace(t=freeze(whole.t), from_values=None),))
+    weights = (
+        jnp.zeros((len(keep), fit.n_components), sample.dtype).at[keep].set(scoring.from_values)
+    )
+    return fit._replace(_models=(fit._models[0]._replace(t=freeze(whole.t), from_values=weights),))

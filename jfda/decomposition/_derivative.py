@@ -4,8 +4,9 @@ from typing import Any
 
 from jfda._core import checks
 from jfda._core.choice import read_choice
-from jfda._core.precision import is_traced, precise
-from jfda._core.sample import read_sample
+from jfda._core.precision import is_traced
+from jfda._core.sample import read_padded_sample
+from jfda._core.sharding import shardable
 from jfda.basis import Basis, Difference
 from jfda.basis._penalties import Sum, read_penalty
 from jfda.decomposition._fit import FPCAFit
@@ -17,7 +18,7 @@ ADDITIVE = (Difference(2), Difference(3))
 OMEGAS = (0.0, 0.003, 0.02, 0.1, 0.4, 1.0)
 
 
-@precise
+@shardable
 def derivative_fpca(
     y: Any,
     t: Any = None,
@@ -56,8 +57,25 @@ def derivative_fpca(
     >>> fit.inverse_transform(fit.scores)([8.0, 12.0]).shape  # growth velocities
     (93, 2)
     """
+    options = derivative, pve, basis, penalty, lam, lam_grid, omega, debias, scores
+    return decompose(read_padded_sample(y, t, mask), read_request(n_components, *options))
+
+
+def read_request(
+    n_components: Any,
+    derivative: int,
+    pve: float,
+    basis: Any,
+    penalty: Any,
+    lam: Any,
+    lam_grid: Any,
+    omega: Any,
+    debias: bool,
+    scores: str,
+) -> Request:
+    """The options of `derivative_fpca`, checked."""
     penalties, omegas = read_blend(penalty, omega)
-    request = Request(
+    return Request(
         n_components,
         pve,
         basis,
@@ -68,7 +86,6 @@ def derivative_fpca(
         omegas=omegas,
         scores=checks.option(scores, "scores", ("conditional", "mme")),
     )
-    return decompose(read_sample(y, t, mask), request)
 
 
 def read_blend(penalty: Any, omega: Any) -> tuple[tuple[Any, ...], tuple[float, ...]]:

@@ -160,6 +160,7 @@ class FPCAFit(Fit):
         shares = np.asarray(self.explained_variance_ratio)
         rows = zip(self.eigenvalues, shares, np.cumsum(shares), strict=True)
         bases = ", ".join(repr(model.mean.basis) for model in self._models)
+        n = self.scores.size // self.n_components
         figures = {"lambda": self.lam, "omega": self.omega, "df": self.df}
         figures["noise variance"] = self.noise_variance
         shown = [
@@ -168,7 +169,7 @@ class FPCAFit(Fit):
             if jax.tree.leaves(x)
         ]
         return [
-            f"{count(self.scores.size // self.n_components, 'curve')} in {bases}",
+            f"{count(n, 'curve') if n else 'scores not kept,'} in {bases}",
             f"{self._method}: {', '.join(shown)}",
             *table(
                 ("component", "eigenvalue", "variance", "cumulative"),

@@ -3,14 +3,13 @@
 from typing import Any
 
 from jfda._core.choice import read_choice
-from jfda._core.precision import precise
-from jfda._core.sample import Sample, fit_sample, read_sample
+from jfda._core.sample import Sample, fit_sample, read_padded_sample
+from jfda._core.sharding import shardable
 from jfda._core.status import announce
 from jfda.basis import Basis, Difference
 from jfda.basis._penalties import read_penalty
 from jfda.decomposition._dense import by_face
 from jfda.decomposition._fit import FPCAFit
-from jfda.decomposition._model import require_points
 from jfda.decomposition._request import Request
 from jfda.decomposition._sparse import by_likelihood
 from jfda.smoothing._smooth import UNPENALISED
@@ -18,7 +17,7 @@ from jfda.smoothing._smooth import UNPENALISED
 SECOND_DIFFERENCES = Difference(2)
 
 
-@precise
+@shardable
 def fpca(
     y: Any,
     t: Any = None,
@@ -35,9 +34,12 @@ def fpca(
 ) -> FPCAFit:
     """Principal components of curves, from their covariance smoothed on both sides (FACE).
 
+    Curves with gaps or their own times are fitted by penalised reduced-rank likelihood instead.
+
     Args:
-        y: Curves as rows, (n, p).
-        t: Their times, (p,), in any order. The default is equal steps on [0, 1].
+        y: Curves as rows, (n, p), with NaN at gaps; or a list of arrays.
+        t: Their times in any order: (p,), (n, p) padded with NaN, or a list of arrays. The
+            default is equal steps on [0, 1].
         n_components: How many to keep. Required under a JAX transform.
         pve: Without a count, keep the fewest that explain this share of the variance.
         basis: A basis, or a number of cubic P-splines. The default has 38, fewer on grids of
@@ -57,17 +59,30 @@ def fpca(
     >>> jfda.fpca(hip.y, hip.t, 3).scores.shape
     (39, 3)
     """
-    choice = read_choice(lam, ("gcv", "risk"), lam_grid)
-    penalties = (read_penalty(penalty),)
-    request = Request(n_components, pve, basis, penalties, choice, bool(debias), bool(center))
-    return decompose(read_sample(y, t, mask), request)
+    request = read_request(n_components, pve, basis, penalty, lam, lam_grid, debias, center)
+    return decompose(read_padded_sample(y, t, mask), request)
+
+
+def read_request(
+    n_components: Any,
+    pve: float,
+    basis: Any,
+    penalty: Any,
+    lam: Any,
+    lam_grid: Any,
+    debias: bool,
+    center: bool,
+) -> Request:
+    """The options of `fpca`, checked."""
+    choice, penalties = read_choice(lam, ("gcv", "risk"), lam_grid), (read_penalty(penalty),)
+    return Request(n_components, pve, basis, penalties, choice, bool(debias), bool(center))
 
 
 def decompose(sample: Sample, request: Request) -> FPCAFit:
     """Fit by the method that suits the data, and raise or warn if it failed."""
 
     def fit(sample: Sample) -> FPCAFit:
-        require_points(sample)
+        sample.require_points()
         keep = sample.shared_columns()
         if keep is None:
             return by_likelihood(sample, request)

@@ -29,7 +29,7 @@ from jfda.decomposition._joint_deletion import select
 from jfda.decomposition._joint_fit import JointFPCAFit
 from jfda.decomposition._joint_moments import Frame, Moments, frame, moments_of
 from jfda.decomposition._joint_solve import MOST_CYCLES, solve
-from jfda.decomposition._model import Model, require_points
+from jfda.decomposition._model import Model
 
 
 @precise
@@ -130,7 +130,7 @@ def _pair(first: Basis | int, second: Basis | int, sample: Sample) -> tuple[Basi
 
 def _complete(sample: Sample) -> Sample:
     """The curves without the times at which none is observed."""
-    require_points(sample)
+    sample.require_points()
     keep = sample.shared_columns()
     if keep is None:
         cause = "y has gaps, or its curves have their own times"

@@ -5,6 +5,7 @@ r from the mean at times with design B, and with M = (BF)'(BF) + vI, x has mean 
 covariance v M^-1.
 """
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -12,13 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jfda._core import checks, linalg
+from jfda._core import linalg
 from jfda._core.chunks import chunk_size, in_chunks
-from jfda._core.precision import epsilon, is_traced, kernel, product, to_dtype
+from jfda._core.precision import epsilon, is_traced, kernel, namespace, product, to_dtype
 from jfda._core.pytree import Pytree, freeze, thaw
 from jfda._core.rows import Reducer, as_input, reduce_rows
 from jfda._core.sample import Sample, read_sample
-from jfda._core.status import holds
 from jfda.basis import Curves
 from jfda.basis._placement import Placement, place
 
@@ -48,6 +48,7 @@ class Model(Pytree):
         dtype = jax.dtypes.canonicalize_dtype(np.promote_types(sample.dtype, self.factor.dtype))
         # The basis stays out of the kernels, since its domain would be part of their signature.
         mean, *rest = self.mean.coefficients, self.factor, self.noise_variance, self.functionals
+        sample = self._without_unused_gaps(sample)
         if sample.mask is not None:
             sample.require_points()
             placement, u = place(self.mean.basis, sample.t, dtype)
@@ -56,20 +57,31 @@ class Model(Pytree):
         weights, covariance = _on_grid(design, *rest)
         if self.from_values is not None and self._trained_on(sample.t):
             weights = self.from_values
-        reducer = Reducer(_apply, (product(mean, design), weights))
+        reducer = Reducer(centred_map, (product(mean, design), weights))
         return reduce_rows(reducer, sample.y, dtype)[0], covariance
+
+    def _without_unused_gaps(self, sample: Sample) -> Sample:
+        """Gaps at the times that training never saw do not keep `from_values` from applying."""
+        if (
+            sample.mask is None
+            or self.from_values is None
+            or is_traced(sample.mask, self.from_values)
+        ):
+            return sample
+        keep = sample.shared_columns()
+        if (
+            keep is None
+            or not self._trained_on(sample.t)
+            or np.asarray(self.from_values)[~keep].any()
+        ):
+            return sample
+        y = namespace(sample.y).where(keep, sample.y, 0)
+        return dataclasses.replace(sample, y=y, mask=None)
 
     def _trained_on(self, t: Any) -> bool:
         if t is self.t or self.t is None or is_traced(t, self.t):
             return t is self.t
         return bool(freeze(t) == freeze(thaw(self.t)))
-
-
-def require_points(sample: Sample) -> None:
-    """Refuse curves that were never observed, since their scores would be mere zeros."""
-    if sample.mask is not None and holds(empty := ~sample.mask.any(axis=1)):
-        which = checks.listing(np.flatnonzero(empty), "curve")
-        raise ValueError(f"{which} of {sample.name}: no value is observed. Drop such curves")
 
 
 def _posterior(gram: Float[Array, "r r"], noise: Array, loadings: Array) -> tuple[Array, Array]:
@@ -89,7 +101,7 @@ def _on_grid(design: Array, factor: Array, noise: Array, functionals: Array) -> 
 
 
 @kernel()
-def _apply(y: Array, _: Any, mean: Array, weights: Array) -> tuple[Array, None]:
+def centred_map(y: Array, _: Any, mean: Array, weights: Array) -> tuple[Array, None]:
     return (y - mean) @ weights, None
 
 

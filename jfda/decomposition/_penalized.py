@@ -16,7 +16,7 @@ from jfda.basis import Basis, Curves
 from jfda.basis._defaults import distinct_times
 from jfda.decomposition._components import read_count
 from jfda.decomposition._fit import FPCAFit
-from jfda.decomposition._model import Model, require_points
+from jfda.decomposition._model import Model
 from jfda.decomposition._penalized_fit import Part, solve
 from jfda.decomposition._penalized_grid import read_basis, set_up
 from jfda.decomposition._variables import read_variables, variables
@@ -117,7 +117,7 @@ def _lists_variables(y: Any) -> bool:
 def _complete(sample: Sample) -> tuple[Sample, np.ndarray]:
     """The curves without the times at which none is observed, and which times are left."""
     sample = sample if is_traced(sample.y) else sample.with_gaps()
-    require_points(sample)
+    sample.require_points()
     keep = sample.shared_columns()
     if keep is None:
         raise ValueError(

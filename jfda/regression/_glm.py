@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jfda._core import checks
-from jfda._core.precision import is_traced, on_host, precise
+from jfda._core.precision import is_traced, on_host
+from jfda._core.sharding import Padded, shardable
 from jfda._core.status import announce, holds
 from jfda.regression import _estimate, _predictors, _smoothness
 from jfda.regression._families import Family, read_family, read_response
@@ -17,7 +18,7 @@ from jfda.regression._fit import GLMFit
 from jfda.regression._terms import Term
 
 
-@precise
+@shardable
 def glm(
     x: Any,
     y: Any,
@@ -66,6 +67,7 @@ def glm(
     (1.0, 8.5)
     """
     x, chosen = _predictors.named(x), read_family(family, link)
+    x, y, weights, offset = _unpadded(x, y, weights, offset)
     y, classes = read_response(y, chosen)
     dtype = _predictors.common_dtype(y, *x.values())
     rows = read_rows(y, weights, offset, chosen, dtype)
@@ -80,6 +82,25 @@ def glm(
     return result
 
 
+def _unpadded(x: dict[str, Any], y: Any, weights: Any, offset: Any) -> tuple[Any, ...]:
+    """Where `shard` has added rows to some arrays, add them to all, and give them no weight."""
+    padded = [value for value in (*x.values(), y, weights, offset) if isinstance(value, Padded)]
+    if not padded:
+        return x, y, weights, offset
+    valid, n = padded[0].valid, padded[0].n
+
+    def filled(value: Any) -> Any:
+        if isinstance(value, Padded) and value.n == n:
+            return value.values
+        if np.shape(value)[:1] not in ((), (n,)):
+            raise ValueError(f"every array needs {n} rows, but one has shape {np.shape(value)}")
+        rows = np.minimum(np.arange(len(valid)), n - 1)
+        return getattr(value, "iloc", np.asarray(value))[rows] if np.ndim(value) else value
+
+    weights = valid if weights is None else valid * filled(weights)
+    return {name: filled(value) for name, value in x.items()}, filled(y), weights, filled(offset)
+
+
 def read_rows(y: Any, weights: Any, offset: Any, family: Family, dtype: np.dtype) -> _estimate.Rows:
     """The response, weights and offset. A Gaussian response loses its first value in float64."""
 
@@ -89,8 +110,7 @@ def read_rows(y: Any, weights: Any, offset: Any, family: Family, dtype: np.dtype
         values = checks.numeric(value, name)
         if values.shape not in ((), y.shape):
             raise ValueError(f"{name} has shape {values.shape}, but y has shape {y.shape}")
-        if getattr(values, "is_fully_addressable", True) if not is_traced(values) else False:
-            checks.finite(values, name)
+        checks.finite(values, name)
         return values.astype(dtype)
 
     weights, offset = each(weights, "weights"), each(offset, "offset")

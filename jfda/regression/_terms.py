@@ -71,8 +71,7 @@ def read_scalar(value: Any, label: str, origin: HostArray, dtype: Any) -> Any:
     values = checks.raw_times(value, label)
     if values.ndim > 1:
         raise ValueError(f"{label} must have one number for each row, got shape {values.shape}")
-    if isinstance(values, np.ndarray) or getattr(values, "is_fully_addressable", False):
-        checks.finite(values, label)
+    checks.finite(values, label)
     return (values - origin).astype(dtype).reshape(-1, 1)
 
 

@@ -1,35 +1,28 @@
 """Penalised least-squares smoothing: the public function."""
 
-import dataclasses
 from typing import Any
 
-import numpy as np
-
 from jfda._core import checks
-from jfda._core.choice import Choice, read_choice
-from jfda._core.precision import HostArray, is_traced, namespace, precise
-from jfda._core.pytree import freeze
-from jfda._core.rows import Reducer, as_input, reduce_rows
-from jfda._core.sample import Sample, fit_sample, read_sample
-from jfda._core.status import Status, announce, holds, warn
-from jfda.basis import Basis, Curves, Penalty
+from jfda._core.choice import read_choice
+from jfda._core.precision import is_traced
+from jfda._core.sample import Sample, fit_sample, read_padded_sample, read_sample
+from jfda._core.sharding import shardable
+from jfda._core.status import announce, holds, warn
+from jfda.basis import Basis, Penalty
 from jfda.basis._defaults import b_splines, distinct_times
 from jfda.basis._penalties import read_penalty
-from jfda.basis._placement import place
-from jfda.smoothing import _complete, _gaps, _systems
-from jfda.smoothing._criteria import Solution
-from jfda.smoothing._errors import Smoother
 from jfda.smoothing._fit import SmoothFit
-from jfda.smoothing._grid import Grid, set_up
-from jfda.smoothing._weights import Weights, read_weights
+from jfda.smoothing._paths import Request, dispatch
+from jfda.smoothing._weights import read_weights
 
+CRITERIA = ("gcv", "loo", "reml")
 UNPENALISED = (
     "with lam=0 the times cannot determine every basis function: there are more functions than "
     "points, or some have no data under them. Use lam > 0 or a smaller basis"
 )
 
 
-@precise
+@shardable
 def smooth(
     y: Any,
     t: Any = None,
@@ -70,16 +63,16 @@ def smooth(
     >>> fit.curves([8.0, 12.0], derivative=2).shape
     (93, 2)
     """
-    sample = read_sample(y, t, mask)
+    sample = (read_padded_sample if weights is None else read_sample)(y, t, mask)
     shape = sample.y.shape[:1] if per_curve and not sample.single else ()
-    choice = read_choice(lam, ("gcv", "loo", "reml"), lam_grid, df, shape)
+    choice = read_choice(lam, CRITERIA, lam_grid, df, shape)
     discount = checks.positive(df_discount, "df_discount").astype(sample.dtype)
     penalty = read_penalty(penalty)
 
     def fit(sample: Sample) -> SmoothFit:
         chosen = default_basis(basis, sample, penalty)
         request = Request(chosen, penalty, choice, bool(shape), discount)
-        return _dispatch(sample, read_weights(weights, sample), request)
+        return dispatch(sample, read_weights(weights, sample), request)
 
     if weights is not None and not is_traced(sample.y):
         sample = sample.with_gaps()  # the weights of gaps are not checked
@@ -112,119 +105,3 @@ def report(fit: Any) -> None:
             f"{size} functions cannot follow. Try basis={2 * size}, or set df if that structure "
             "is correlated noise"
         )
-
-
-@dataclasses.dataclass(frozen=True)
-class Request:
-    """The checked options of a smoothing."""
-
-    basis: Basis
-    penalty: Penalty
-    choice: Choice
-    per_curve: bool
-    discount: Any
-
-    def result(
-        self,
-        t: HostArray,
-        coefficients: Any,
-        solution: Solution,
-        log_unit: HostArray,
-        smoother: Smoother,
-    ) -> SmoothFit:
-        lam, path = self.choice.report(solution.lam, solution.path, log_unit)
-        return SmoothFit(
-            status=solution.status,
-            curves=Curves(self.basis, coefficients),
-            lam=lam,
-            df=solution.df,
-            gcv=solution.gcv,
-            noise_variance=solution.noise_variance,
-            path=path,
-            basis_limited=solution.basis_limited,
-            _t=freeze(t) if t.ndim == 1 else None,
-            _timed=None if t.ndim == 1 else ~namespace(t).isnan(t),
-            _smoother=smoother,
-            _method=self.choice.method,
-        )
-
-
-def _dispatch(sample: Sample, weights: Weights, request: Request) -> SmoothFit:
-    """Curves that all have the same gaps and weights still share one smoother."""
-    if weights.shared is not None and weights.shared.ndim == 2:
-        if request.choice.method == "loo":
-            raise ValueError("lam='loo' needs independent errors, not a weight matrix. Use 'reml'")
-        if sample.mask is not None:
-            raise ValueError("a weight matrix needs complete curves on one grid, but y has gaps")
-    keep = sample.shared_columns()
-    if keep is None or weights.each is not None:
-        return _with_gaps(sample, weights, request)
-    if sample.mask is None:
-        return _on_one_grid(sample, weights.shared, request)
-    filled = namespace(sample.y).where(keep, sample.y, sample.y[:, [int(keep.argmax())]])
-    shared = keep * (1.0 if weights.shared is None else weights.shared)
-    return _on_one_grid(dataclasses.replace(sample, y=filled), shared, request)
-
-
-def _on_one_grid(sample: Sample, weights: Any, request: Request) -> SmoothFit:
-    choice, per_curve = request.choice, request.per_curve
-    grid, log_unit = set_up(sample.t, request.basis, request.penalty, weights, sample.dtype)
-    require_reachable(choice, grid, request.discount)
-    reducer = Reducer(_complete.reduce, (grid,), (choice.method == "loo", per_curve))
-    each, totals = reduce_rows(reducer, sample.y, sample.dtype)
-    scaled = choice.scaled(log_unit, sample.dtype)
-    solution = _complete.solve(totals, each if per_curve else None, grid, scaled, request.discount)
-    coefficients = _complete.coefficients(each.z, grid, solution.lam)
-    coefficients = coefficients[0] if sample.single else coefficients
-    smoother = Smoother(
-        grid.spectrum, solution.lam, solution.residual_df, grid.columns, grid.weights
-    )
-    return request.result(sample.t, coefficients, solution, log_unit, smoother)
-
-
-def _with_gaps(sample: Sample, weights: Weights, request: Request) -> SmoothFit:
-    shape, dtype, choice = sample.y.shape, sample.dtype, request.choice
-    reference, log_unit = _systems.reference(request.basis, request.penalty, dtype)
-    placement, u = place(request.basis, sample.t, dtype)
-    each = weights.shared if weights.each is None else weights.each
-    each = None if each is None else namespace(each).broadcast_to(each.astype(dtype), shape)
-    observed = _gaps.Observed(np.ones(shape, bool) if sample.mask is None else sample.mask, each, u)
-    coefficients, solution, undetermined = _gaps.solve(
-        as_input(sample.y, dtype),
-        observed,
-        placement,
-        reference,
-        choice.scaled(log_unit, dtype),
-        request.discount,
-        request.per_curve,
-    )
-    if holds(undetermined):
-        raise ValueError(
-            f"{checks.listing(np.flatnonzero(undetermined), 'curve')}: too few distinct times are "
-            "observed to determine the functions that the penalty leaves free. Drop such curves, "
-            "use a penalty of lower order with lam > 0, or use fpca, which pools the curves"
-        )
-    if choice.method == "df" and holds(solution.status == Status.INVALID):
-        raise ValueError(
-            f"df={choice.values} is out of reach: it must lie between what the penalty leaves free "
-            "and the number of observed points or basis functions"
-        )
-    smoother = Smoother(
-        reference.spectrum, solution.lam, solution.residual_df, None, None, placement, observed
-    )
-    coefficients = coefficients[0] if sample.single else coefficients
-    return request.result(sample.t, coefficients, solution, log_unit, smoother)
-
-
-def require_reachable(choice: Choice, grid: Grid, discount: Any) -> None:
-    """Refuse a df target, or a discount, that no lambda can meet."""
-    if is_traced(grid):
-        return
-    least, most = np.sum(grid.spectrum.roughness == 0), int(grid.spectrum.seen.sum())
-    if choice.method == "df" and holds((choice.values < least) | (choice.values > most)):
-        raise ValueError(
-            f"df must lie between {least}, which the penalty leaves free, and {most}, which the "
-            f"basis and the times allow; got {choice.values}"
-        )
-    if choice.method == "gcv" and holds((discount > 1) & (discount * least >= grid.points)):
-        raise ValueError(f"df_discount={discount} leaves no residual degrees of freedom")

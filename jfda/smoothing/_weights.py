@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jfda._core import checks
+from jfda._core.choice import Choice
 from jfda._core.precision import is_traced, namespace, on_host
 from jfda._core.sample import Sample, is_ragged, padded
 
@@ -47,6 +48,22 @@ def read_weights(value: Any, sample: Sample) -> Weights:
     if not is_traced(weights) and (weights < 0).any():
         raise ValueError(f"weights{checks.position(weights < 0)} is negative")
     return Weights(shared=weights) if weights.ndim == 1 else Weights(each=weights)
+
+
+def read_shared_weights(value: Any, sample: Sample, choice: Choice) -> Any:
+    """A vector or a matrix, where weights for each curve cannot be had."""
+    p = sample.y.shape[1]
+    if value is not None and np.shape(value) not in ((p,), (p, p)):
+        raise ValueError(f"weights must have shape {(p,)} or {(p, p)}, got {np.shape(value)}")
+    if np.ndim(value) == 2:
+        require_independent(choice)
+        value = np.asarray(value)[None]
+    return read_weights(value, sample).shared
+
+
+def require_independent(choice: Choice) -> None:
+    if choice.method == "loo":
+        raise ValueError("lam='loo' needs independent errors, not a weight matrix. Use 'reml'")
 
 
 def _is_precision(matrix: np.ndarray) -> bool:

@@ -1,0 +1,11 @@
+"""Fits to data that do not fit in memory, a batch of curves at a time.
+
+A source is a sliceable array such as a memmap, a Zarr array or an HDF5 data set; the path of a
+.npy file; or a function that returns an iterable of batches, the same each time it is called.
+"""
+
+from jfda.streaming._fpca import derivative_fpca, fpca
+from jfda.streaming._glm import glm
+from jfda.streaming._smooth import smooth
+
+__all__ = ["derivative_fpca", "fpca", "glm", "smooth"]

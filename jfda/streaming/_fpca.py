@@ -1,0 +1,88 @@
+"""Principal components of streamed curves: one pass for the components, one for the scores."""
+
+from typing import Any
+
+import numpy as np
+
+from jfda._core.precision import on_device, precise, product
+from jfda._core.rows import Reducer
+from jfda._core.status import announce
+from jfda.decomposition import _derivative, _face, _fpca
+from jfda.decomposition._components import read_count
+from jfda.decomposition._dense import Plan
+from jfda.decomposition._fit import FPCAFit
+from jfda.decomposition._model import centred_map
+from jfda.decomposition._request import Request
+from jfda.smoothing._smooth import UNPENALISED
+from jfda.streaming._options import options_of
+from jfda.streaming._run import Run
+
+
+@precise
+def fpca(
+    source: Any,
+    t: Any = None,
+    n_components: int | None = None,
+    *,
+    batch_size: int | None = None,
+    out: Any = None,
+    checkpoint: Any = None,
+    checkpoint_every: float = 60.0,
+    **options: Any,
+) -> FPCAFit:
+    """`jfda.fpca` for complete curves that do not fit in memory.
+
+    Args:
+        source: The curves: sliceable, the path of a .npy file, or a function that yields batches.
+        t: Their shared times.
+        n_components: How many to keep.
+        batch_size: Curves in a batch. The default is 8 MB of them, or 256 MB on an accelerator.
+        out: Where the scores go: the path of a .npy file, or an (n, k) array. None keeps them in
+            memory, and False skips them and the pass that they cost.
+        checkpoint: A file from which an interrupted run resumes. A finished run removes it.
+        checkpoint_every: Seconds between checkpoints.
+        **options: The other arguments of `jfda.fpca`, but for `mask`.
+
+    >>> import jfda
+    >>> hip = jfda.datasets.gait("hip")
+    >>> jfda.streaming.fpca(lambda: (hip.y[:20], hip.y[20:]), hip.t, 3, batch_size=16).scores.shape
+    (39, 3)
+    """
+    options = options_of(_fpca.fpca, options)
+    request = _fpca.read_request(n_components, **options)
+    run = Run(("fpca", t, n_components, options), checkpoint, checkpoint_every)
+    return _stream(run, source, t, batch_size, request, out)
+
+
+@precise
+def derivative_fpca(
+    source: Any,
+    t: Any = None,
+    n_components: int | None = None,
+    *,
+    batch_size: int | None = None,
+    out: Any = None,
+    checkpoint: Any = None,
+    checkpoint_every: float = 60.0,
+    **options: Any,
+) -> FPCAFit:
+    """`jfda.derivative_fpca`, streamed. The arguments are as in `jfda.streaming.fpca`."""
+    options = options_of(_derivative.derivative_fpca, options)
+    request = _derivative.read_request(n_components, **options)
+    run = Run(("derivative_fpca", t, n_components, options), checkpoint, checkpoint_every)
+    return _stream(run, source, t, batch_size, request, out)
+
+
+def _stream(run: Run, given: Any, t: Any, batch_size: Any, request: Request, out: Any) -> FPCAFit:
+    source, head = run.open(given, t, batch_size)
+    plan = Plan.of(head, request)
+    read_count(request.n_components, request.pve, plan.limits(np.iinfo(int).max))
+    shift = plan.shift(head.y)
+    moments, n = run.sums(source, Reducer(_face.reduce, (shift, plan.blends.grid.columns)))
+    face, scoring = plan.solve(moments, shift, n)
+    announce(face.status, UNIDENTIFIED=UNPENALISED)
+    mean = product(face.mean, plan.basis(head.t).astype(source.dtype))
+    reducer = Reducer(centred_map, (mean, scoring.from_values))
+    scores = run.rows("scores", source, reducer, len(scoring.eigenvalues), out)
+    run.close()
+    return plan.result(face, scoring, on_device(scores) if out is None else scores)

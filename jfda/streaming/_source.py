@@ -1,0 +1,116 @@
+"""Any source of curves, as batches of one shape."""
+
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jfda._core import checks
+from jfda._core.precision import working_dtype
+from jfda._core.rows import aligned
+
+_HEAD_ROWS = 32
+
+
+class Source:
+    """Complete curves on one grid. `n` is None for a function, until it has been read once."""
+
+    def __init__(self, given: Any, batch_size: Any, name: str = "source") -> None:
+        self.name, self._given = name, given
+        if isinstance(given, str | os.PathLike):
+            self._given = given = _NpyFile(given)
+        elif hasattr(given, "iloc") or isinstance(given, list):
+            self._given = given = checks.numeric(given, name)
+        self.n: int | None = None
+        if hasattr(given, "shape"):
+            if len(given.shape) != 2:
+                raise ValueError(
+                    f"{name} must be (n, p), with a curve in each row; got shape {given.shape}"
+                )
+            self.n = given.shape[0]
+        elif not callable(given):
+            raise TypeError(
+                f"{name} must be sliceable, or a function that returns its batches; got "
+                f"{type(given).__name__}. It is read more than once, so an iterator will not do"
+            )
+        first = next((batch for batch in self._pieces(0, _HEAD_ROWS) if len(batch)), None)
+        if first is None or first.shape[1] == 0:
+            raise ValueError(f"{name} holds no curves")
+        #: The first few curves.
+        self.head = first[:_HEAD_ROWS].copy()
+        self.dtype, self.p = working_dtype(first), first.shape[1]
+        budget = 2**23 if jax.default_backend() == "cpu" else 2**28
+        size = (
+            max(budget // (self.p * self.dtype.itemsize), 1) if batch_size is None else batch_size
+        )
+        self.batch_size = min(checks.integer(size, "batch_size", 1), self.n or size)
+
+    def _pieces(self, start: int, size: int) -> Iterator[np.ndarray]:
+        """The rows from `start` on, as they come."""
+        given, row = self._given, 0
+        if hasattr(given, "shape"):
+            row = start
+            pieces: Any = (
+                given[i : min(i + size, given.shape[0])] for i in range(start, given.shape[0], size)
+            )
+        else:
+            pieces = given()
+        for piece in pieces:
+            where = f"the batch of {self.name} from row {row}"
+            batch = np.asarray(checks.numeric(piece, where))
+            width = getattr(self, "p", "p")
+            if batch.ndim != 2 or width not in ("p", batch.shape[1]):
+                raise ValueError(f"{where} has shape {batch.shape}, but must be (rows, {width})")
+            yield batch[max(start - row, 0) :]
+            row += len(batch)
+
+    def sample(self, rows: np.ndarray) -> Iterator[np.ndarray]:
+        """These rows, in increasing order, or as many of them as there are."""
+        if hasattr(self._given, "shape"):
+            yield from (
+                next(self._pieces(int(row), 1))[0] for row in rows if row < self._given.shape[0]
+            )
+            return
+        start = 0
+        for piece in self._pieces(0, 0):
+            low, high = np.searchsorted(rows, [start, start + len(piece)])
+            yield from piece[rows[low:high] - start]
+            start += len(piece)
+            if high == len(rows):
+                return
+
+    def batches(self, start: int) -> Iterator[tuple[np.ndarray, int]]:
+        """Buffers, and how many of their rows are real. Each is overwritten two batches later."""
+        size, filled, row = self.batch_size, 0, start
+        buffer, spare = (aligned((size, self.p), self.dtype) for _ in range(2))
+        for piece in self._pieces(start, size):
+            while len(piece):
+                count = min(size - filled, len(piece))
+                with np.errstate(over="ignore"):  # reported with its row, as an infinity
+                    np.copyto(buffer[filled : filled + count], piece[:count], casting="unsafe")
+                piece, filled, row = piece[count:], filled + count, row + count
+                if filled == size:
+                    yield buffer, size
+                    buffer, spare, filled = spare, buffer, 0
+        if filled:
+            buffer[filled:] = buffer[0]
+            yield buffer, filled
+        if self.n not in (None, row):
+            raise ValueError(f"{self.name} gave {self.n} rows the first time, but {row} now")
+        self.n = row
+
+
+class _NpyFile:
+    """Mapping the file afresh for each slice keeps what has been read out of resident memory."""
+
+    def __init__(self, path: Any) -> None:
+        self.path = path
+        try:
+            self.shape = np.lib.format.open_memmap(path, "r").shape
+        except ValueError as error:
+            raise ValueError(f"{path} is not a whole .npy file of numbers: {error}") from None
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        return np.lib.format.open_memmap(self.path, "r")[rows]
