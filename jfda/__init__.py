@@ -4,6 +4,7 @@ from jfda import datasets, streaming
 from jfda._core.search import Path
 from jfda._core.sharding import shard
 from jfda._core.status import FitWarning, Status
+from jfda._saving import load, save
 from jfda.basis import (
     Basis,
     BSplineBasis,
@@ -66,9 +67,11 @@ __all__ = [
     "fpca",
     "glm",
     "joint_fpca",
+    "load",
     "local_polynomial",
     "multivariate_fpca",
     "penalized_fpca",
+    "save",
     "shard",
     "smooth",
     "streaming",

@@ -2,12 +2,14 @@
 
 import functools
 import re
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jfda
 from jfda import Status
 
 import table
@@ -76,6 +78,26 @@ def test_jit_of_vmap_equals_separate_fits(row):
     assert np.all(fits.status == Status.OK)
     for seed in (0, 1):
         all_close(row.outputs(jax.tree.map(lambda x, i=seed: x[i], fits)), eager(row, seed), 1e-6)
+
+
+def test_a_saved_fit_comes_back_the_same(row, tmp_path):
+    fit = row.fit(row.data(0), T)
+    jfda.save(tmp_path / "fit.npz", fit)
+    loaded = jfda.load(tmp_path / "fit.npz")
+    assert jax.tree.structure(loaded) == jax.tree.structure(fit)
+    jax.tree.map(np.testing.assert_array_equal, loaded, fit)
+    assert str(loaded) == str(fit)
+    all_close(row.outputs(loaded), eager(row), 0)
+    with jax.enable_x64(False):
+        outputs = row.outputs(jfda.load(tmp_path / "fit.npz"))
+    all_close(outputs, eager(row), 1e-3)
+
+
+def test_a_file_of_format_version_1_opens_whole(row):
+    saved = Path(__file__).parent / "saved" / "v1"
+    outputs = jax.tree.leaves(row.outputs(jfda.load(saved / f"{row.name}.npz")))
+    with np.load(saved / f"{row.name}.outputs.npz") as expected:
+        all_close(outputs, [expected[name] for name in expected.files], 1e-9)
 
 
 def test_no_batch_of_lapack_calls_is_left_to_hang_the_cpu(row):
