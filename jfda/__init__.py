@@ -1,5 +1,8 @@
 """Functional data analysis in JAX."""
 
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
 from jfda import datasets, streaming
 from jfda._core.search import Path
 from jfda._core.sharding import shard
@@ -77,3 +80,10 @@ __all__ = [
     "streaming",
     "smooth_mean",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """These need extras, so they are imported when they are first used."""
+    if name in ("plot", "sklearn"):
+        return _importlib.import_module(f"jfda.{name}")
+    raise AttributeError(f"module 'jfda' has no attribute {name!r}")
