@@ -1,6 +1,7 @@
 """Every Python example in the manual runs."""
 
 import re
+import runpy
 
 import pytest
 
@@ -24,3 +25,13 @@ def test_examples_run(page, tmp_path, monkeypatch, x32):
 def test_links_lead_to_files(page):
     for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / target).exists(), target
+
+
+def test_the_api_reference_is_current():
+    built = runpy.run_path(str(ROOT / "docs" / "api.py"))["page"]()
+    assert built == (ROOT / "docs" / "api.md").read_text("utf-8"), "run python docs/api.py"
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text("utf-8")
+    assert not [page.name for page in PAGES[1:] if f"(docs/{page.name}" not in readme]

@@ -237,6 +237,8 @@ def test_small_noise_and_a_poor_mean_basis_in_float32():
         expected = expected.mean(T), expected.covariance(T), expected.noise_variance
         with jax.enable_x64(False):
             agree(joint(y), T, expected, 1e-3)
+    with jax.enable_x64(False), pytest.warns(FitWarning, match="too small for float32"):
+        joint(strong + 1e-3 * Y)
 
 
 def test_one_component_on_seven_points_and_a_long_grid(x32):

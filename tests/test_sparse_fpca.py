@@ -182,3 +182,9 @@ def test_profiles_with_gaps_agree_with_face_on_the_complete_ones(wide):
         face.eigenfunctions(t)[0],
         0.05,
     )
+
+
+@pytest.mark.parametrize("seed", [97, 105])
+def test_lambda_settles_where_a_column_is_about_to_vanish(seed):
+    data = jfda.datasets.simulate_derivatives(seed=seed, sparse=True)
+    assert jfda.derivative_fpca(data.y[0], data.t, 3).status == jfda.Status.OK

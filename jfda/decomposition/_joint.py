@@ -182,10 +182,13 @@ def _solve(
     shares = ratio(jnp.sum(vectors * (moment @ vectors), axis=0), jnp.trace(moment))
     # A component without variance has an arbitrary direction, and so no share.
     present = (values > 4 * epsilon(values) * values[0]) & (jnp.trace(fit.moment) > fit.floor)
+    # The likelihood weighs the components against the noise, so the noise must not be rounding.
+    total, points = jnp.trace(fit.moment), len(for_mean.columns)
+    swamped = (fit.noise < epsilon(total) * total) & (points * fit.drift**2 > 1e-6 * total)
     status = first_failure(
         UNIDENTIFIED=for_mean.singular | for_modes.singular,
         NONFINITE=nonfinite(moments, fit, values),
-        NOT_CONVERGED=~fit.settled,
+        NOT_CONVERGED=~fit.settled | (swamped & present[0] & (not cyclic)),
     )
     above = (len(mean), 0), (0, 0)
     return (
@@ -212,6 +215,11 @@ def _report(fit: JointFPCAFit, method: str) -> None:
             f"the cyclic method did not settle in {MOST_CYCLES} cycles, and its mean has drifted "
             f"{figure(fit.drift)} from the least-squares one, in the units of y. "
             'Use method="likelihood"'
+        )
+    elif fit.eigenvalues.dtype == np.float32:
+        causes["NOT_CONVERGED"] = (
+            "the mean may be inaccurate: the fit did not settle, or the noise is too small for "
+            "float32 to weigh against the components. Turn on jax_enable_x64"
         )
     announce(fit.status, **causes)
     if fit.selection is not None and not (settled := np.asarray(fit.selection.settled)).all():

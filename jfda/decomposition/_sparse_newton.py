@@ -189,6 +189,8 @@ def _step(problem: Problem, now: Search, automatic: Array) -> Search:
 
     tolerance = 1e-13 + 100 * eps**2 * total * jnp.exp(-x[-1])
     settled = abs(wanted) < max(1e-7, 2000 * eps)
+    # Where a column is about to vanish, the balance jumps, and lambda can only close in on that.
+    settled = settled | ((now.steps > 50) & (reach < 1e-4) & (abs(wanted) < 1e-3))
     converged = (decrement < tolerance) & settled & ~saddle & (damping < 1)
     x, at = lax.cond(better, lambda: (trial, there), lambda: (x, at))
     damping = jnp.where(better, relaxed, jnp.maximum(6 * damping, 1e-3))

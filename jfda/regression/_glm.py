@@ -57,8 +57,8 @@ def glm(
         offset: A known part of the linear predictor, (n,).
         mask: True where a curve is observed.
 
-    Reference: Ratcliffe (2000), Functional data analysis with application to periodically
-    stimulated foetal heart rate data, chapters 2 and 3.
+    Reference: Ratcliffe (2000), Functional Data Analysis with Applications in Biostatistics,
+    chapters 2 and 3.
 
     >>> import jfda
     >>> growth = jfda.datasets.growth()
