@@ -3,17 +3,25 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jfda._core import bands, checks
-from jfda._core.precision import kernel, precise
+from jfda._core.precision import is_traced, kernel, precise
 from jfda._core.pytree import static
 from jfda._core.search import Path
+from jfda._core.status import holds
 from jfda._core.summary import Fit, count, figure
 from jfda.basis import Curves
+from jfda.regression import _classification, _inference
+from jfda.regression._classification import ClassificationTable, Roc
+from jfda.regression._curve_test import penalised_test
 from jfda.regression._estimate import Estimate, score
 from jfda.regression._families import Family
+from jfda.regression._functional import Functional
 from jfda.regression._predictors import joined, new_columns, spans
+from jfda.regression._summary import summarise
+from jfda.regression._tails import Significance
 from jfda.regression._terms import Categorical, Term
 
 
@@ -66,6 +74,28 @@ class GLMFit(Fit):
         return self._estimate.deviance
 
     @property
+    def null_deviance(self) -> Array:
+        """The deviance with only the intercept and the offset."""
+        return self._estimate.null_deviance
+
+    @property
+    def r_squared(self) -> Array:
+        """The share of the null deviance that the predictors explain."""
+        return _inference.explained_share(self._estimate)
+
+    @property
+    def dispersion(self) -> Array:
+        """The noise variance of a Gaussian response, and 1 for the other families."""
+        return self._estimate.dispersion
+
+    @property
+    def noise_variance(self) -> Array:
+        """deviance / (n - df): the variance of a Gaussian response with weight 1."""
+        if not self._family.gaussian:
+            raise AttributeError(f"a {self._family.name} fit has no noise_variance; see dispersion")
+        return self.dispersion
+
+    @property
     def loo_deviance(self) -> Array:
         """The deviance of predictions from exact refits without each row, at the same lambdas."""
         return score(self._estimate, "loo")
@@ -98,6 +128,81 @@ class GLMFit(Fit):
         """Lower and upper limits for a coefficient, at each time in `t` or at all at once."""
         return bands.band(*self._loadings(name, t), level, simultaneous)
 
+    def residuals(self, kind: str = "deviance") -> Float[Array, " n"]:
+        """Each training row's "deviance", "pearson" or "response" residual."""
+        return _inference.residuals(self._single, checks.option(kind, "kind", _inference.RESIDUALS))
+
+    @precise
+    def test(self, name: str) -> Significance:
+        """(statistic, df, p_value) for the hypothesis that a term, or "intercept", is zero.
+
+        Scalars, and all levels of a category together, get a Wald test: F for a Gaussian response,
+        and otherwise chi-square. A curve gets a chi-square test that does not depend on its lambda
+        and has no gradient; with lam=0, the partial F or the score test.
+        """
+        found = self._single
+        for term in self._terms:
+            if term.name == name and isinstance(term, Functional):
+                return penalised_test(found, spans(self._terms)[name], term.roughness)
+        return _inference.wald(found, *self._loadings(name, None))
+
+    def compare(self, smaller: "GLMFit") -> Significance:
+        """Test against a fit nested in this one: by partial F if Gaussian, or else by deviance.
+
+        It takes the lambdas as given, so it rejects too often if the extra terms had theirs chosen.
+        """
+        _require_nested(self, smaller)
+        return _inference.nested(self._single, smaller._single)
+
+    def summary(self) -> str:
+        """The estimates, their standard errors and the tests of `test`, as text."""
+        if is_traced(self._single):
+            raise ValueError("summary() is text, which a JAX transform cannot make. Use test(name)")
+        return summarise(self)
+
+    def classification_table(
+        self, cutoff: Any = 0.5, *, x: Any = None, y: Any = None, **new: Any
+    ) -> ClassificationTable:
+        """Observed against predicted classes, where a probability above `cutoff` is a success.
+
+        It describes the training rows, or new `x` and `y` with the keywords of `roc`.
+        """
+        return _classification.tabulate(*self._outcomes(x, y, **new), cutoff, self.classes)
+
+    def roc(self, x: Any = None, y: Any = None, t: Any = None, **new: Any) -> Roc:
+        """(false_positive_rate, true_positive_rate, thresholds), with an attribute `auc`.
+
+        It describes the training rows, or new ones, which take `weights` and `predict`'s keywords.
+        """
+        return _classification.roc(*self._outcomes(x, y, t, **new))
+
+    @property
+    def auc(self) -> Array:
+        """The area under the training rows' ROC curve. For new rows, use `roc(x, y).auc`."""
+        if self._family.name != "binomial":
+            raise AttributeError(f"auc needs family='binomial', not {self._family.name!r}")
+        return self.roc().auc
+
+    def _outcomes(
+        self, x: Any, y: Any, t: Any = None, weights: Any = None, **options: Any
+    ) -> tuple[Array, Array, Array]:
+        """The probabilities, shares of success and weights of the training rows or of new ones."""
+        found = self._single
+        if self._family.name != "binomial":
+            raise ValueError(f"classifying needs family='binomial', not {self._family.name!r}")
+        if all(value is None for value in (x, y, t, weights)) and not options:
+            return self.fitted, found.y, found.problem.weights
+        if x is None or y is None:
+            raise ValueError("pass both x and y for new rows, or nothing for the training rows")
+        chances = self.predict(x, t, **options)
+        return chances, *_classification.read_rows(y, weights, self.classes, chances)
+
+    @property
+    def _single(self) -> Estimate:
+        if np.ndim(self.status):
+            raise ValueError("this is a batch of fits. Map the method over it with jax.vmap")
+        return self._estimate
+
     @property
     def _family(self) -> Family:
         return self._estimate.problem.family
@@ -123,6 +228,37 @@ class GLMFit(Fit):
             f"{family.name} with {family.link} link, {count(len(self._estimate.y), 'row')}",
             f"deviance {figure(self.deviance)}, df {figure(self.df)} ({self._method})",
         ]
+
+
+def _require_nested(larger: GLMFit, smaller: Any) -> None:
+    if not isinstance(smaller, GLMFit):
+        raise TypeError(f"compare takes another fit, got {type(smaller).__name__}")
+    ours, theirs = larger._single, smaller._single
+    families = [f"{fit._family.name} with {fit._family.link} link" for fit in (larger, smaller)]
+    if families[0] != families[1]:
+        raise ValueError(f"the fits differ in family: {' and '.join(families)}")
+    if ours.y.shape != theirs.y.shape or holds(~_inference.same_rows(ours, theirs)):
+        raise ValueError("the fits are of different data. Give both the same y, weights and offset")
+    terms = {term.name: term for term in larger._terms}
+    for term in smaller._terms:
+        if term.name not in terms:
+            raise ValueError(
+                f"only the other fit has {term.label}, so it is not nested in this one. "
+                "Call larger.compare(smaller), with the same names in both"
+            )
+        if _differ(term, terms[term.name]):
+            raise ValueError(f"the fits are of different data: {term.label} is not the same")
+    if holds(~_inference.adds_df(ours, theirs)):
+        raise ValueError(
+            "this fit has no more degrees of freedom than the other. Call larger.compare(smaller), "
+            "with the same lam for the curves that they share"
+        )
+
+
+def _differ(first: Term, second: Term) -> bool:
+    """Whether two terms of one shape show, by their means, that they saw different values."""
+    a, b = (t.mean if isinstance(t, Functional) else t.at_zero() for t in (first, second))
+    return a.shape == b.shape and holds(abs(a - b) > 1e-4 * (abs(a).max() + 1))
 
 
 @kernel()
