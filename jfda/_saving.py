@@ -148,9 +148,7 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
         and record.__module__.startswith("jfda.")
         and _records(Pytree)[_name(record)]
     ):
-        fields = {
-            f.name: _encode(getattr(value, f.name), arrays) for f in dataclasses.fields(value)
-        }  # type: ignore[arg-type]
+        fields = {name: _encode(x, arrays) for name, x in vars(value).items()}
         return [_name(record), fields]
     if hasattr(value, "__array__"):  # results that were streamed to Zarr or HDF5
         return _encode(np.asarray(value), arrays)

@@ -128,7 +128,9 @@ class FPCAFit(Fit):
         """
         level, functions = bands.read_level(level), self._each(self.eigenfunctions)
         weights = [1] * len(functions) if self.weights is None else self.weights
-        kept = sum(w * m.inner(f) for w, m, f in zip(weights, self._modes, functions, strict=True))
+        kept: Any = sum(
+            w * m.inner(f) for w, m, f in zip(weights, self._modes, functions, strict=True)
+        )
         limits = []
         curves = self._each(self.inverse_transform(self.scores))
         for fitted, modes, f, at in zip(

@@ -79,7 +79,9 @@ def expand(data: Statistics, x: Array, curvature: bool) -> Expansion:
     size = data.rough.shape[1]
     columns, log_noise = unpack(x, size)
     most = chunk_size(4 * size * (size + columns.shape[1]))
-    return _summed(lambda *part: _expand(*part, columns, log_noise, curvature), data, most)
+    return _summed(
+        lambda part, weights: _expand(part, weights, columns, log_noise, curvature), data, most
+    )
 
 
 def _summed(function: Callable[[Any, Array], Any], rows: Statistics, most: int) -> Any:

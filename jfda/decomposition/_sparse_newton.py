@@ -189,9 +189,10 @@ def _step(problem: Problem, now: Search, automatic: Array) -> Search:
 
     tolerance = 1e-13 + 100 * eps**2 * total * jnp.exp(-x[-1])
     settled = abs(wanted) < max(1e-7, 2000 * eps)
-    # Where a column is about to vanish, the balance jumps, and lambda can only close in on that.
-    settled = settled | ((now.steps > 50) & (reach < 1e-4) & (abs(wanted) < 1e-3))
     converged = (decrement < tolerance) & settled & ~saddle & (damping < 1)
+    # Where a column is about to vanish, it and lambda circle a point where the objective is flat.
+    pinned = (now.steps > 80) & (reach < 1e-3) & (abs(wanted) < 1e-2) & (decrement < 1e-6)
+    converged = converged | (pinned & ~saddle)
     x, at = lax.cond(better, lambda: (trial, there), lambda: (x, at))
     damping = jnp.where(better, relaxed, jnp.maximum(6 * damping, 1e-3))
     moved = jnp.where(ready, move, now.moved)

@@ -59,7 +59,8 @@ def glm(
             return value
         return np.concatenate([part for (part,) in run.gather(checks.labels(value, name))])
 
-    found, dtypes = {}, []
+    found: dict[str, tuple[Any, Any]] = {}
+    dtypes = []
     for name in (name for name in names if name not in small):
         source, head = run.open(x[name], times[name], batch_size, f"x[{name!r}]")
         penalty = read_penalty(penalties[name])

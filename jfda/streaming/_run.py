@@ -151,7 +151,7 @@ class Run:
                 if self.path:
                     marked = spread_rows(len(batch), 3)
                     progress.marked += (progress.rows + marked).tolist()
-                    progress.checksums += [zlib.crc32(batch[row]) for row in marked]
+                    progress.checksums += [zlib.crc32(batch[row].tobytes()) for row in marked]
                 progress.rows += len(batch)
                 bar.update(progress.rows)
                 if time.monotonic() >= due:
@@ -175,7 +175,7 @@ class Run:
         progress = self.passes.get(name)
         if progress is not None:
             rows = source.sample(np.array(progress.marked))
-            checksums = [zlib.crc32(np.ascontiguousarray(row, source.dtype)) for row in rows]
+            checksums = [zlib.crc32(row.astype(source.dtype).tobytes()) for row in rows]
             if checksums != progress.checksums:
                 raise _checkpoint.refusal(self.path, "other data")
             if not np.allclose(coordinates, progress.coordinates, 0, 1e-4):
