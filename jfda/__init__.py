@@ -3,7 +3,7 @@
 import importlib as _importlib
 from types import ModuleType as _ModuleType
 
-from jfda import datasets, streaming
+from jfda import datasets, io, kernels, streaming
 from jfda._core.search import Path
 from jfda._core.sharding import shard
 from jfda._core.status import FitWarning, Status
@@ -29,7 +29,19 @@ from jfda.decomposition import (
     multivariate_fpca,
     penalized_fpca,
 )
-from jfda.regression import GLMFit, glm
+from jfda.regression import (
+    CanonicalCorrelation,
+    FLARSFit,
+    FLARSPath,
+    GLMFit,
+    MixedModelFit,
+    RepeatedStimulusFit,
+    canonical_correlation,
+    flars,
+    glm,
+    mixed_model,
+    repeated_stimulus_glm,
+)
 from jfda.smoothing import (
     BiResolutionFit,
     LocalPolynomialFit,
@@ -47,10 +59,13 @@ __all__ = [
     "BSplineBasis",
     "Basis",
     "BiResolutionFit",
+    "CanonicalCorrelation",
     "Curves",
     "Derivative",
     "Difference",
     "DifferentialOperator",
+    "FLARSFit",
+    "FLARSPath",
     "FPCAFit",
     "FitWarning",
     "FourierBasis",
@@ -59,26 +74,34 @@ __all__ = [
     "LegendreBasis",
     "LocalPolynomialFit",
     "MeanFit",
+    "MixedModelFit",
     "PSplineBasis",
     "Path",
     "Penalty",
+    "RepeatedStimulusFit",
     "SmoothFit",
     "Status",
     "bi_resolution",
+    "canonical_correlation",
     "datasets",
     "derivative_fpca",
+    "flars",
     "fpca",
     "glm",
+    "io",
     "joint_fpca",
+    "kernels",
     "load",
     "local_polynomial",
+    "mixed_model",
     "multivariate_fpca",
     "penalized_fpca",
+    "repeated_stimulus_glm",
     "save",
     "shard",
     "smooth",
-    "streaming",
     "smooth_mean",
+    "streaming",
 ]
 
 

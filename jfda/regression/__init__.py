@@ -1,6 +1,25 @@
 """Regression with curves as predictors or responses."""
 
+from jfda.regression._canonical import CanonicalCorrelation, canonical_correlation
 from jfda.regression._fit import GLMFit
+from jfda.regression._flars import flars
+from jfda.regression._flars_fit import FLARSFit, FLARSPath
 from jfda.regression._glm import glm
+from jfda.regression._mixed import mixed_model
+from jfda.regression._mixed_fit import MixedModelFit
+from jfda.regression._repeated import repeated_stimulus_glm
+from jfda.regression._repeated_fit import RepeatedStimulusFit
 
-__all__ = ["GLMFit", "glm"]
+__all__ = [
+    "CanonicalCorrelation",
+    "FLARSFit",
+    "FLARSPath",
+    "GLMFit",
+    "MixedModelFit",
+    "RepeatedStimulusFit",
+    "canonical_correlation",
+    "flars",
+    "glm",
+    "mixed_model",
+    "repeated_stimulus_glm",
+]
