@@ -8,7 +8,6 @@ import pytest
 
 import jfda
 from jfda.cli import _runtime, main
-from jfda.cli._read import read
 
 
 @pytest.fixture
@@ -49,7 +48,7 @@ def test_slopes_of_lines(run, tmp_path):
     np.save("y.npy", np.outer([2, -3], np.linspace(10, 14, 12)))
     status, _, err = run("smooth y.npy --domain 10 14 --lam 1 --derivative 1 --grid 5 --out o")
     assert (status, err) == (0, "")
-    slopes = read(tmp_path / "o" / "derivative1.csv")
+    slopes = jfda.io.read_curves(tmp_path / "o" / "derivative1.csv")
     assert slopes.t.tolist() == [10, 11, 12, 13, 14]
     np.testing.assert_allclose(slopes.y, np.outer([2, -3], np.ones(5)), atol=1e-8)
     status, _, err = run("smooth y.npy --lam 1 --derivative 3")

@@ -11,7 +11,6 @@ from jfda._core.dataset import Dataset
 from jfda._core.status import warn
 from jfda._core.summary import count
 from jfda.cli._options import UsageError
-from jfda.cli._read import is_npy, read
 from jfda.cli._write import Table, write_tables
 
 Outcome = tuple[Any, dict[str, Table]]
@@ -35,7 +34,7 @@ def run(options: argparse.Namespace) -> str:
 
 
 def _load(options: argparse.Namespace) -> Dataset:
-    if options.domain and (options.example or not is_npy(options.file)):
+    if options.domain and (options.example or options.file.suffix.lower() != ".npy"):
         raise UsageError("--domain is for .npy files: other data carry their own times")
     if options.domain and options.domain[0] == options.domain[1]:
         raise UsageError("--domain needs two different times")
@@ -43,7 +42,7 @@ def _load(options: argparse.Namespace) -> Dataset:
         return jfda.datasets.growth()
     if options.example:
         return jfda.datasets.gait(options.example.removeprefix("gait-"))
-    data = read(options.file)
+    data = jfda.io.read_curves(options.file)
     if options.domain:
         start, end = options.domain
         return dataclasses.replace(data, t=np.linspace(start, end, len(data.t)))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TextIO
 
 import numpy as np
 
-from jfda.cli._read import NUMBER
+from jfda.io._numbers import NUMBER
 
 AFTER_SEPARATOR = re.compile(r"""([;\t\r\n])(?=[ "]*[=+@-])""")
 
