@@ -1,0 +1,125 @@
+"""A block-diagonal covariance I + K, worked on subject by subject.
+
+Subjects of like size share a bucket, padded to its largest and cut into chunks that fit a cache.
+The subjects of a chunk lie along the last axis, so that each step on tiny blocks is a vector
+operation.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jfda._core import linalg
+from jfda._core.chunks import chunk_size
+from jfda._core.pytree import Pytree
+from jfda.regression._kernels import Kernel
+
+#: The largest block that is factorised in plain array operations.
+_TINY = 16
+#: Padding that wastes fewer operations than this costs less than compiling another bucket.
+_NEGLIGIBLE = 2**21
+
+
+class Layout(Pytree):
+    """For each bucket, the row in each cell or -1; and each row's place among all the cells."""
+
+    buckets: tuple[Int[Array, "chunks m s"], ...]
+    places: Int[Array, " n"]
+
+    def spread(self, values: Float[Array, "n q"]) -> list[Float[Array, "chunks q m s"]]:
+        """Rows laid out in each bucket, with zeros as padding."""
+        return [jnp.moveaxis(values[b] * (b >= 0)[..., None], -1, 1) for b in self.buckets]
+
+    def collect(self, cells: list[Float[Array, "chunks q m s"]]) -> Float[Array, "n q"]:
+        """Undo `spread`."""
+        flat = [jnp.moveaxis(c, 1, -1).reshape(-1, c.shape[1]) for c in cells]
+        return jnp.concatenate(flat)[self.places]
+
+
+def lay_out(codes: Int[np.ndarray, " n"]) -> Layout:
+    """Bucket the subjects 0, 1, ... so that padding at most doubles any block that matters."""
+    sizes, order = np.bincount(codes), np.argsort(codes, kind="stable")
+    firsts, left, buckets = np.cumsum(sizes) - sizes, np.arange(len(sizes)), []
+    while len(left):
+        width = int(sizes[left].max())
+        taken = sizes[left] > width / 2
+        if width <= _TINY // 2 or np.sum(~taken) * width**3 < _NEGLIGIBLE:
+            taken[:] = True
+        members, left = left[taken], left[~taken]
+        visits = np.arange(width)[:, None]
+        rows = np.where(
+            visits < sizes[members], order.take(firsts[members] + visits, 0, None, "clip"), -1
+        )
+        chunks = -(-len(members) // chunk_size(64 * width**2))
+        rows = np.pad(rows, [(0, 0), (0, -len(members) % chunks)], constant_values=-1)
+        buckets.append(rows.reshape(width, chunks, -1).swapaxes(0, 1).astype(np.int32))
+    cells = np.concatenate([bucket.ravel() for bucket in buckets])
+    places = np.empty(len(codes), np.int32)
+    places[cells[cells >= 0]] = np.flatnonzero(cells >= 0)
+    return Layout(tuple(buckets), places)  # type: ignore[arg-type]
+
+
+def covariance(
+    kernel: Kernel, origin: Array, rows: Int[Array, "m s"], points: Float[Array, "h m s"]
+) -> Float[Array, "m m s"]:
+    """I + K for each subject of a chunk. Padding is independent of all else."""
+    real = rows >= 0
+    between = kernel._between(points[:, :, None], points[:, None], origin)
+    identity = jnp.eye(len(rows), dtype=points.dtype)[..., None]
+    return jnp.where(real[:, None] & real, between, 0) + identity
+
+
+def times(a: Float[Array, "i k s"], b: Float[Array, "k j s"]) -> Any:
+    """A matrix product for each subject."""
+    if len(b) > _TINY:
+        return jnp.einsum("iks,kjs->ijs", a, b)
+    return sum(a[:, k, None] * b[k] for k in range(len(b)))
+
+
+def whitener(blocks: Float[Array, "m m s"]) -> Float[Array, "m m s"]:
+    """The upper triangle T with TT' the inverse of each block, which whitens row vectors."""
+    m = len(blocks)
+    identity = jnp.eye(m, dtype=blocks.dtype)
+    if m > _TINY:
+        lower = linalg.cholesky(jnp.moveaxis(blocks, -1, 0))
+        return linalg.solve_triangular(lower, jnp.broadcast_to(identity, lower.shape), lower=True).T
+
+    def border(j: Any, found: Array) -> Array:
+        known = times(blocks[j][None], found)[0]
+        # The noise makes the pivot at least 1, whatever rounding says.
+        pivot = jnp.maximum(blocks[j, j] - times(known[None], known[:, None])[0, 0], 0.5)
+        column = identity[j][:, None] - times(found, known[:, None])[:, 0]
+        return found.at[:, j].set(column * lax.rsqrt(pivot))
+
+    return lax.fori_loop(0, m, border, jnp.zeros_like(blocks))
+
+
+def log_determinant(whiteners: Float[Array, "m m s"]) -> Array:
+    """That of the whole covariance."""
+    index = np.arange(len(whiteners))
+    return -2 * jnp.log(whiteners[index, index]).sum()
+
+
+def gram(a: Float[Array, "q m s"], b: Float[Array, "r m s"]) -> Float[Array, "q r"]:
+    """Inner products over every cell."""
+    return a.reshape(len(a), -1) @ b.reshape(len(b), -1).T
+
+
+def whiten(
+    kernel: Kernel, origin: Array, layout: Layout, inputs: Array, columns: Float[Array, "n q"]
+) -> tuple[Float[Array, "n q"], Float[Array, "n q"], Float[Array, " n"], Array]:
+    """White columns, C^-1 columns, the diagonal of C^-1 and log |C|, for C = I + K."""
+
+    def one(chunk: Any) -> Any:
+        root = whitener(covariance(kernel, origin, *chunk[:2]))
+        white = times(chunk[2], root)
+        parts = white, times(white, root.swapaxes(0, 1)), jnp.sum(root**2, axis=1)[None]
+        return jnp.concatenate(parts), log_determinant(root)
+
+    buckets = zip(layout.buckets, layout.spread(inputs), layout.spread(columns), strict=True)
+    cells, logs = zip(*(lax.map(one, bucket) for bucket in buckets), strict=True)
+    rows, q = layout.collect(list(cells)), columns.shape[1]
+    return rows[:, :q], rows[:, q:-1], rows[:, -1], jnp.concatenate(logs).sum()
