@@ -70,6 +70,10 @@ class Frozen:
     def __hash__(self) -> int:
         return self._hash
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Rebuild a copy, since the hash of bytes differs from one process to the next."""
+        return Frozen, (self.value,)
+
     def __eq__(self, other: object) -> bool:
         return self is other or (
             isinstance(other, Frozen)

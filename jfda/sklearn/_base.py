@@ -1,0 +1,71 @@
+"""What the estimators share: reading `X`, and keeping its shapes few."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from jfda._core import checks
+from jfda._core.sample import is_ragged, read_times
+
+FLOATS = (np.float64, np.float32)
+_ROW_STEP = 256
+#: Beyond this many values, a padded copy costs too much memory.
+_MOST_PADDED = 2**22
+
+
+class CurveEstimator(BaseEstimator):
+    """An estimator of curves on the shared times `t`, with NaN at gaps."""
+
+    t: Any
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _validated(self, *data: Any, **options: Any) -> Any:
+        return validate_data(self, *data, dtype=FLOATS, ensure_all_finite="allow-nan", **options)
+
+    def _times(self, X: np.ndarray) -> np.ndarray:
+        """The checked times of the training curves."""
+        if is_ragged(self.t) or np.ndim(self.t) > 1:
+            raise ValueError(
+                "t must hold one time for each column of X, since scikit-learn cannot split it "
+                "with the rows. Put the curves on the union of their times, with NaN at gaps"
+            )
+        _require_points(X)
+        return np.array(read_times(self.t, X.shape, "X"))
+
+    def _new_curves(self, X: Any) -> np.ndarray:
+        check_is_fitted(self, "t_")
+        X = self._validated(X, reset=False)
+        _require_points(X)
+        return X
+
+
+def _require_points(X: np.ndarray) -> None:
+    unsure = np.flatnonzero(np.isnan(X[:, 0]))
+    if len(empty := unsure[np.isnan(X[unsure]).all(axis=1)]):
+        raise ValueError(f"{checks.listing(empty, 'row')} of X: every value is NaN. Drop such rows")
+
+
+def padded(X: np.ndarray) -> np.ndarray:
+    """`X` with rows added up to a round number, so that folds share what JAX compiles.
+
+    They are the mean curve, which leaves the mean and the gaps common to all curves as they are.
+    """
+    extra = -len(X) % _ROW_STEP
+    if not extra or (len(X) + extra) * X.shape[1] > _MOST_PADDED:
+        return X
+    with np.errstate(invalid="ignore"):
+        mean = np.nansum(X, axis=0, dtype=np.float64) / np.sum(~np.isnan(X), axis=0)
+    return np.concatenate([X, np.tile(mean.astype(X.dtype), (extra, 1))])
+
+
+def by_row(function: Callable[[np.ndarray], Any], X: np.ndarray) -> np.ndarray:
+    """A function that treats each row alone, as a writable array of X's type."""
+    return np.asarray(function(padded(X)))[: len(X)].astype(X.dtype)

@@ -1,0 +1,166 @@
+"""Regression and classification with a curve as the predictor."""
+
+from typing import Any, Self
+
+import jax
+import numpy as np
+from scipy.special import log_expit, softmax
+from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.utils import Tags, check_array
+from sklearn.utils.multiclass import check_classification_targets
+
+from jfda.regression import GLMFit, glm
+from jfda.regression._predictors import new_columns
+from jfda.sklearn._base import CurveEstimator, by_row, padded
+
+
+class FunctionalRegressor(RegressorMixin, CurveEstimator):
+    """Predict a number from the integral of each curve times a smooth coefficient curve.
+
+    The arguments are those of `jfda.glm`.
+
+    Attributes:
+        fit_: The `GLMFit`, in which the curve is called "x".
+        lam_: The smoothing parameter, in the units of `t`.
+        t_: The times of the columns.
+    """
+
+    def __init__(
+        self,
+        *,
+        t: Any = None,
+        family: str = "gaussian",
+        link: str | None = None,
+        basis: Any = None,
+        penalty: Any = 2,
+        lam: Any = "reml",
+        lam_grid: Any = None,
+    ) -> None:
+        self.t = t
+        self.family = family
+        self.link = link
+        self.basis = basis
+        self.penalty = penalty
+        self.lam = lam
+        self.lam_grid = lam_grid
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self.family != "gaussian"
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to the curves `X`, (n, p), and the responses `y`, (n,)."""
+        X, y = self._validated(X, y, y_numeric=True, ensure_min_samples=2, ensure_min_features=2)
+        t, weights = self._times(X), _read_weights(sample_weight, len(X))
+        self.fit_ = _glm(X, y, weights, self.get_params(deep=False) | {"t": t})
+        self.t_, self.lam_ = t, float(self.fit_.lam["x"])
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The mean response of each curve, (n,)."""
+        X = self._new_curves(X)
+        return by_row(self.fit_.predict, X)
+
+
+class FunctionalClassifier(ClassifierMixin, CurveEstimator):
+    """Classify curves by functional logistic regression: one class against the rest, if over two.
+
+    The arguments are those of `jfda.glm`.
+
+    Attributes:
+        classes_: The labels, sorted.
+        fits_: One `GLMFit` for two classes, or else one for each. The curve is called "x".
+        lam_: The smoothing parameter of each fit, in the units of `t`.
+        t_: The times of the columns.
+    """
+
+    def __init__(
+        self,
+        *,
+        t: Any = None,
+        basis: Any = None,
+        penalty: Any = 2,
+        lam: Any = "reml",
+        lam_grid: Any = None,
+    ) -> None:
+        self.t = t
+        self.basis = basis
+        self.penalty = penalty
+        self.lam = lam
+        self.lam_grid = lam_grid
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to the curves `X`, (n, p), and their labels `y`, (n,)."""
+        X, y = self._validated(X, y, ensure_min_samples=2, ensure_min_features=2)
+        check_classification_targets(y)
+        t, weights = self._times(X), _read_weights(sample_weight, len(X))
+        classes, codes = np.unique(y, return_inverse=True)
+        labels, totals = tuple(classes.tolist()), np.bincount(codes, weights)
+        if len(labels) == 1:
+            raise ValueError(f"y has only one class, {labels[0]!r}. Classifying needs at least two")
+        if not totals.all():
+            lost = labels[totals.argmin()]
+            raise ValueError(f"sample_weight is zero for all of class {lost!r}. Drop its rows")
+        options = self.get_params(deep=False) | {"t": t, "family": "binomial"}
+        if len(labels) == 2:
+            fits = [_glm(X, codes == 1, weights, options)._replace(classes=labels)]
+        else:
+            fits = [_glm(X, codes == code, weights, options) for code in range(len(labels))]
+        self.fits_, self.classes_, self.t_ = tuple(fits), classes, t
+        self.lam_ = np.array([float(fit.lam["x"]) for fit in fits])
+        return self
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """The log odds of `classes_[1]`, (n,), or of each of over two classes, (n, classes)."""
+        X = self._new_curves(X)
+        odds = by_row(lambda X: np.column_stack([_log_odds(fit, X) for fit in self.fits_]), X)
+        return odds[:, 0] if len(self.fits_) == 1 else odds
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The probability of each class, (n, classes), scaled so that rows sum to one."""
+        return softmax(log_expit(self._odds_by_class(X)), axis=1)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The likeliest label of each curve, (n,)."""
+        best = self._odds_by_class(X).argmax(axis=1)
+        return self.classes_[best]
+
+    def _odds_by_class(self, X: Any) -> np.ndarray:
+        odds = self.decision_function(X)
+        return np.column_stack([-odds, odds]) if odds.ndim == 1 else odds
+
+
+def _read_weights(sample_weight: Any, n: int) -> np.ndarray:
+    if sample_weight is None:
+        return np.ones(n)
+    given = np.asarray(sample_weight)
+    if given.shape not in ((), (n,)):
+        raise ValueError(f"sample_weight has shape {given.shape}, but X has {n} rows")
+    weights = check_array(
+        np.broadcast_to(given, n), ensure_2d=False, dtype=np.float64, input_name="sample_weight"
+    )
+    if weights.min() < 0 or not weights.any():
+        raise ValueError("sample_weight must be zero or positive, and not all zero")
+    return weights
+
+
+def _glm(X: np.ndarray, y: np.ndarray, weights: np.ndarray, options: dict[str, Any]) -> GLMFit:
+    """Fit with added rows of zero weight, which the result then loses."""
+    n, X = len(X), padded(X)
+    extra = 0, len(X) - n
+    fit = glm(X, np.pad(y, extra, "edge"), weights=np.pad(weights, extra), **options)
+
+    def cut(record: Any, *fields: str) -> Any:  # on the host, where slicing compiles nothing
+        rows = {name: np.asarray(getattr(record, name))[:n] for name in fields}
+        return record._replace(**jax.device_put(rows))
+
+    found = cut(fit._estimate, "eta", "y")
+    problem = cut(found.problem, "whitened", "y", "weights", "offset")
+    return fit._replace(_estimate=found._replace(problem=problem, solved=cut(found.solved, "eta")))
+
+
+def _log_odds(fit: GLMFit, X: np.ndarray) -> np.ndarray:
+    """The linear predictor itself, since a probability rounds to 1 long before it stops rising."""
+    theta = np.asarray(fit._estimate.theta)
+    return theta[0] + np.asarray(new_columns(fit._terms, X)[0]) @ theta[1:]
