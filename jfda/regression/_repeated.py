@@ -73,11 +73,11 @@ def repeated_stimulus_glm(
     def fit(basis: Any) -> RepeatedStimulusFit:
         terms, blocks = _read_terms(x, name, len(y), dtype, t, basis, penalty, mask)
         smoothness, choices = _smoothness.read_smoothness(terms, lam, lam_grid, dtype)
-        found, solution, path, aliased = estimate(blocks, position, rows, chosen, smoothness)
-        _require_identified(terms, name, aliased, len(solution.gamma), len(y))
-        lams, path = _smoothness.report(terms, choices, *path)
-        parts = vars(terms[position]) | {"gamma": solution.gamma, "centres": solution.centres}
-        terms[position] = Stimulated(**parts)
+        found, solution, search, aliased = estimate(blocks, position, rows, chosen, smoothness)
+        _require_identified(terms, name, aliased, len(solution.gamma), found.problem.weights)
+        lams, path = _smoothness.report(terms, choices, *search)
+        parts = vars(terms[position])
+        terms[position] = Stimulated(**parts, gamma=solution.gamma, centres=solution.centres)
         return RepeatedStimulusFit(
             found.status, lams, path, (*terms,), found, smoothness.method, classes, None, solution
         )
@@ -125,12 +125,13 @@ def _read_terms(
     return [*terms[:at], term, *terms[at:]], [*blocks[:at], block, *blocks[at:]]
 
 
-def _require_identified(terms: list[Term], name: str, aliased: Any, q: int, n: int) -> None:
+def _require_identified(terms: list[Term], name: str, aliased: Any, q: int, weights: Any) -> None:
     if is_traced(aliased):
-        return _glm._require_identified((*terms,), aliased, n)
+        return _glm._require_identified((*terms,), aliased, weights)
     of_terms, of_weights = np.split(np.asarray(aliased), [1 - q])
-    _glm._require_identified((*terms,), of_terms, n)
+    _glm._require_identified((*terms,), of_terms, weights)
     if holds(of_weights):
+        n = int((weights > 0).sum())
         raise ValueError(
             f"the {q} stimulus weights of x[{name!r}] cannot be estimated: {n} subjects are too "
             "few, y is constant, or a stimulus is constant or duplicates others. Drop stimuli, "

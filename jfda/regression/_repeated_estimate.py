@@ -9,11 +9,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jfda._core.descent import descend
-from jfda._core.precision import kernel
+from jfda._core.precision import kernel, ratio
 from jfda._core.pytree import Pytree
 from jfda._core.search import Path
 from jfda._core.status import Status
-from jfda.regression import _estimate, _smoothness
+from jfda.regression import _estimate, _smoothness, _solver
 from jfda.regression._curve_test import penalised_test
 from jfda.regression._estimate import Estimate, Rows
 from jfda.regression._families import Family
@@ -124,9 +124,9 @@ def _choose(model: Bilinear, smoothness: Smoothness) -> tuple[Array, Point | Non
 
     if len(free):
         bounds = _smoothness._bounds(model.equal, smoothness.roughness[free])
-        tried = jax.vmap(filled)(jnp.linspace(*bounds, _smoothness._POINTS))
-    *constants, grid = lax.stop_gradient((model, smoothness, tried))
-    scores, points = lax.map(lambda lam: _score(constants[0], constants[1], lam, None), grid)
+        tried = jax.vmap(filled)(jnp.linspace(bounds[0], bounds[1], _smoothness._POINTS))
+    constants, grid = lax.stop_gradient(((model, smoothness), tried))
+    scores, points = lax.map(lambda lam: _score(*constants, lam, None), grid)
     # If no fit settles, the smoothest is the least harmful.
     best = jnp.where(jnp.isfinite(scores).any(), jnp.argmin(scores), jnp.argmax(grid.sum(axis=1)))
     lam, least, warm = jax.tree.map(lambda x: x[best], (grid, scores, points))
@@ -165,6 +165,23 @@ def stimulated_test(found: Estimate, solution: Solution, roughness: Array) -> Si
     design = jnp.concatenate([model.others, products], axis=1)
     others = np.delete(np.arange(len(rows.root)), model.block)
     stiffness = jnp.append(solution.stiffness[others], jnp.ones_like(order[kept]))
-    problem = Problem.of(rows.family, design, rows.y, rows.weights, rows.offset)
+    y, weights = _working_response(model, solution.stiffness[others])
+    problem = Problem.of(Family("gaussian", "identity"), design, y, weights, jnp.zeros_like(y))
     widened = found._replace(problem=problem, stiffness=stiffness, theta=stiffness * 0)
     return penalised_test(widened, slice(len(others), len(stiffness)), order[kept])
+
+
+def _working_response(model: Bilinear, stiffness: Array) -> tuple[Array, Array]:
+    """The weighted least squares problem that the model without the curves ends at.
+
+    Its F tests are score tests that allow for the residuals' total size. A binary response all but
+    fixes that total, which makes plain chi-square scores reject too seldom.
+    """
+    rows, family = model.equal, model.equal.family
+    if family.gaussian:
+        return rows.y, rows.weights
+    null = Problem.of(family, model.others, rows.y, rows.weights, rows.offset)
+    eta = _solver.solve(null, stiffness, null.start()).eta
+    information = family.information(eta)
+    working = eta - rows.offset - ratio(family.slope(rows.y, eta), information)
+    return working, rows.weights * information
