@@ -87,7 +87,7 @@ def flars(
     longest = min(count, len(y) - 2)
     asked = DEFAULT_STEPS if max_steps is None else checks.integer(max_steps, "max_steps", 1)
     train = _training_rows(folds, groups, len(y)).astype(y.dtype) if stop == "cv" else None
-    options = normalization, min(asked, longest), stop, count
+    options = NORMALIZATIONS.index(normalization), min(asked, longest), stop, count
     status, step, record, thetas = _fit(stacks, y, train, read_lams(lam, y.dtype), drop, *options)
     announce(status)
     if max_steps is None and asked < longest and not is_traced(step) and int(step) == asked:
@@ -95,7 +95,7 @@ def flars(
     return FLARSFit(status, step, record, candidates, thetas, mean, stop)
 
 
-def _training_rows(folds: Any, groups: Any, n: int) -> np.ndarray:
+def _training_rows(folds: Any, groups: Any, n: int) -> Any:
     """For each fold, the rows that it trains on. Subjects are dealt out in sorted order."""
 
     def numbered(labels: Any, name: str) -> np.ndarray:
@@ -119,14 +119,14 @@ def _training_rows(folds: Any, groups: Any, n: int) -> np.ndarray:
     return train
 
 
-@kernel("normalization", "steps", "stop", "count")
+@kernel("steps", "stop", "count")
 def _fit(
     stacks: Stacks,
     y: Array,
     train: Array | None,
     lams: Array,
     drop: Array | None,
-    normalization: str,
+    normalization: int,
     steps: int,
     stop: str,
     count: int,

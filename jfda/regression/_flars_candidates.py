@@ -5,6 +5,8 @@ arrays are integrated in NumPy, and curves that share their times share one set-
 """
 
 import dataclasses
+import functools
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -32,7 +34,7 @@ class Stacks(Pytree):
     scalars: Float[Array, "M Q n"]
     curves: Float[Array, "J K n"]
     #: Where each is in x, scalars first.
-    positions: Int[Array, " M+J"]
+    positions: Int[HostArray, " M+J"]
 
 
 class Candidates(Pytree):
@@ -53,16 +55,17 @@ class Candidates(Pytree):
         row, *curve = self.places[self.names.index(name)]
         scale, theta = self.scales[bool(curve)][row], thetas[bool(curve)][row]
         term: _terms.Term
+        zero: Any = np.zeros(len(theta), scale.dtype)
         if curve:
             grid, mean = self.grids[curve[0]], self.means[curve[0]][curve[1]]
-            zero = np.zeros(grid.transform.shape[1], scale.dtype)
+            zero = zero[: grid.transform.shape[1]]
             parts = grid.transform, zero + 1, 0.0, grid.t, mean, grid.functionals, grid.form
             term = Functional(name, zero, scale, grid.basis, *parts)
         elif (levels := self.levels[row]) is not None:
             centre = self.origins[row, : len(levels) - 1].astype(scale.dtype)
             term = _terms.Categorical(name, centre, scale, levels)
         else:
-            term = _terms.Scalar(name, np.zeros(1, scale.dtype), scale, self.origins[row, 0])
+            term = _terms.Scalar(name, zero[:1], scale, self.origins[row, 0])
         return term, theta[: term.width]
 
 
@@ -88,6 +91,7 @@ def read_problem(
 
 
 @precise
+@np.errstate(invalid="ignore", over="ignore")  # a sum that is not finite prompts the full checks
 def _read(
     x: Mapping[str, Any], n: int, dtype: np.dtype, t: Any, mask: Any, basis: Any, *options: Any
 ) -> tuple[Candidates, Stacks]:
@@ -133,7 +137,7 @@ def _read(
         tuple(places),
         tuple(levels),
         tuple(to_dtype(grid, dtype) for _, grid, _ in grids.values()),
-        tuple(namespace(means).stack(means).astype(dtype) for *_, means in grids.values()),
+        tuple(namespace(means).array(means, dtype) for *_, means in grids.values()),
         origins,
         (scalar_scales, curve_scales),
     )
@@ -154,13 +158,18 @@ def _rank(value: Any, label: str, n: int) -> int:
     return rank
 
 
+@functools.lru_cache(maxsize=32)
+def _averaging(n: int) -> np.ndarray:
+    return np.full(n, 1 / n)
+
+
 def _is_plain(value: Any) -> bool:
     return type(value) is np.ndarray and value.dtype.kind in "fiub"
 
 
 def _scalar(value: Any, label: str) -> tuple[Any, Any]:
     """Its columns as rows, and its levels if it is a category."""
-    if _is_plain(value) and np.isfinite(value).all():
+    if _is_plain(value) and math.isfinite(_averaging(len(value)).dot(value)):
         return value[None], None
     if _terms.is_categorical(value):
         levels = _terms.levels_of(value, label)
@@ -179,9 +188,8 @@ def _curve(
         if sample.mask is None and namespace(sample.y) is np:
             return _curve(np.asarray(sample.y, float), t, None, label, grid, dtype)
     else:
-        with np.errstate(invalid="ignore"):
-            mean = np.ones(len(value)) @ value / len(value)
-        if np.isfinite(mean).all():
+        mean = _averaging(len(value)).dot(value)
+        if math.isfinite(_averaging(len(mean)).dot(mean)):
             return mean, grid.functionals.T @ value.T
         sample = read_sample(value, t, mask, label).with_gaps()
     mean, raw = _of_sample(sample, grid.basis, thaw(grid.t), to_dtype(grid.functionals, dtype))
@@ -195,10 +203,13 @@ def _stacked(blocks: list[Any], n: int, dtype: np.dtype) -> tuple[Any, Any, Any]
     xp, width = namespace(blocks), max(1, *map(len, blocks))
     padded = [b if len(b) == width else xp.pad(b, ((0, width - len(b)), (0, 0))) for b in blocks]
     stack = on_host(xp.concatenate(padded)).reshape(-1, width, n)
-    centres = stack @ xp.ones(n) / n
-    stack -= centres[..., None]
-    fixed = constant(stack)
-    size = xp.sqrt(xp.einsum("jkn,jkn->j", fixed, fixed))
+    first = stack[..., 0].copy()
+    stack -= first[..., None]  # so that a constant becomes exactly zero
+    offsets = (stack.reshape(-1, n) @ _averaging(n)).reshape(-1, width)
+    stack -= offsets[..., None]
+    centres = first + offsets
+    flat = constant(stack).reshape(len(stack), -1)
+    size = xp.sqrt(xp.vecdot(flat, flat))
     varies = ~(size <= 32 * epsilon(stack) * n**0.5 * abs(centres).max(axis=1))
     scales = xp.where(varies, size, 1)
     stack *= (varies / scales)[:, None, None]

@@ -72,7 +72,7 @@ def path(
     train: Float[Array, " n"],
     lams: Array,
     drop: Array | None,
-    normalization: str,
+    normalization: Any,
     steps: int,
     with_df: bool,
 ) -> Step:
@@ -105,8 +105,8 @@ def path(
         for i, start in enumerate(starts):
             here = (start <= entrant) & (entrant < start + len(stacks[i]))
             seat = here & (jnp.arange(len(state.slots[i])) == state.filled[i])
-            slots = jnp.where(seat, entrant - start, state.slots[i])
-            seats.append((slots, state.filled[i] + here, state.alive[i] | seat))
+            sitting = jnp.where(seat, entrant - start, state.slots[i])
+            seats.append((sitting, state.filled[i] + here, state.alive[i] | seat))
         slots, filled, alive = zip(*seats, strict=True)
         return state._replace(
             entrant=entrant, waiting=state.waiting & ~same, slots=slots, filled=filled, alive=alive
@@ -122,7 +122,7 @@ def path(
             jnp.pad(s[jnp.clip(rival - start, 0, len(s) - 1)], ((0, width - s.shape[1]), (0, 0)))
             for s, start in zip(stacks, starts, strict=True)
         ]
-        block = jnp.where(rival < starts[1], *blocks)
+        block = jnp.where(rival < starts[1], blocks[0], blocks[1])
         # A lam that the user fixed keeps its gradient.
         lam = jnp.where(rival < starts[1], grids[0][0], chosen[rival] if len(lams) > 1 else lams[0])
         forms = smoothing.exact_forms(block, lam, pair, normalization)
@@ -135,7 +135,9 @@ def path(
         active = [
             s * train * alive[:, None, None] for s, alive in zip(seated, state.alive, strict=True)
         ]
-        moves, fitted, lam = smoothing.joint_fit(*active, state.filled[1], r, lams, count)
+        moves, fitted, lam = smoothing.joint_fit(
+            active[0], active[1], state.filled[1], r, lams, count
+        )
         length = safe_sqrt(fitted @ fitted)
         u = ratio(fitted, length)
         rival, distance = next_entrant(jnp.stack([r, u]), state.waiting)

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jfda._core import checks, linalg
-from jfda._core.precision import epsilon, precise, ratio, safe_sqrt
+from jfda._core.precision import beyond_gradients, epsilon, precise, ratio, safe_sqrt
 from jfda._core.pytree import Pytree
 
 NORMALIZATIONS = "norm", "trace", "identity"
@@ -66,10 +66,9 @@ def _gcv(rss: Array, df: Array, count: Array) -> Array:
     return jnp.where(room > 0, jnp.maximum(rss, 0) / room**2, jnp.inf)
 
 
-def _size(normalization: str, trace: Array, squares: Array) -> Array:
-    return {"norm": safe_sqrt(squares), "trace": trace, "identity": jnp.ones_like(trace)}[
-        normalization
-    ]
+def _size(normalization: Any, trace: Array, squares: Array) -> Array:
+    """`normalization` is an index into `NORMALIZATIONS`, so that one program serves them all."""
+    return jnp.stack([safe_sqrt(squares), trace, jnp.ones_like(trace)])[normalization]
 
 
 class Smoothers(Pytree):
@@ -95,7 +94,7 @@ class Smoothers(Pytree):
         return jnp.sum(gain * jnp.stack([r * r, r * u, u * u]), axis=-1), self.lams[best]
 
 
-def smoothers(stack: Float[Array, "J K n"], lams: Array, normalization: str) -> Smoothers:
+def smoothers(stack: Float[Array, "J K n"], lams: Array, normalization: Any) -> Smoothers:
     stack, lams = lax.stop_gradient((stack, lams))
     values, vectors = jax.vmap(_spectrum)(stack @ stack.mT)
     gains = 1 / (values[:, None] + lams[:, None])
@@ -105,7 +104,7 @@ def smoothers(stack: Float[Array, "J K n"], lams: Array, normalization: str) -> 
     return Smoothers(vectors.mT @ stack, lams, gains, gains * (2 - kept), df, sizes)
 
 
-def exact_forms(block: Array, lam: Array, pair: Array, normalization: str) -> Float[Array, " 3"]:
+def exact_forms(block: Array, lam: Array, pair: Array, normalization: Any) -> Float[Array, " 3"]:
     """`Smoothers.forms` for one candidate, by a solve, which has a gradient."""
     gram, seen = block @ block.T, block @ pair.T
     solved = ridge_solve(gram, lam, jnp.concatenate([seen, gram], axis=1))
@@ -114,28 +113,40 @@ def exact_forms(block: Array, lam: Array, pair: Array, normalization: str) -> Fl
     return ratio(jnp.stack([forms[0, 0], forms[0, 1], forms[1, 1]]), size)
 
 
-def _filled_spectrum(gram: Array, right: Array, filled: Any, width: int) -> tuple[Array, Array]:
-    """The eigenvalues, and `right` in the eigenvectors, if only `filled` blocks are not zero.
+def _penalised(
+    rows: Array, r: Array, lams: Array, count: Array, spent: Array
+) -> tuple[Array, Array]:
+    """Ridge coefficients, and the lam that GCV chooses if `spent` degrees of freedom are gone."""
+    gram, right, lam = rows @ rows.T, rows @ r, lams[0]
+    if len(lams) > 1:
+        values, vectors = _spectrum(lax.stop_gradient(gram))
+        gains = 1 / (values + lams[:, None])
+        rss = r @ r - (gains * (2 - values * gains)) @ (right @ vectors) ** 2
+        lam = lams[jnp.argmin(_gcv(rss, spent + gains @ values, count))]
+    return ridge_solve(gram, lam, right), lam
+
+
+def _on_filled(filled: Array, width: int, rows: Array, r: Array, *rest: Any) -> tuple[Array, Array]:
+    """`_penalised`, if only the first `filled` blocks of rows are not zero.
 
     This is the dearest part of a step, so it runs at one of a few sizes rather than the padded one.
     """
-    blocks = len(gram) // width
-    counts = sorted({min(count, blocks) for count in (1, 2, 3, 4, 5, 6, 8, 11, 15, 20, 30, blocks)})
+    blocks = len(rows) // width
+    counts = sorted({min(count, blocks) for count in (1, 2, 3, 4, 5, 6, 9, 13, 20, 30, blocks)})
 
-    def leading(size: int, gram: Array, right: Array) -> Any:
-        values, vectors = _spectrum(gram[:size, :size])
-        return tuple(jnp.pad(v, (0, len(gram) - size)) for v in (values, right[:size] @ vectors))
-
-    if filled is None:
-        return leading(len(gram), *lax.stop_gradient((gram, right)))
+    def leading(size: int, rows: Array, *others: Any) -> tuple[Array, Array]:
+        theta, lam = _penalised(rows[:size], *others)
+        return jnp.pad(theta, (0, len(rows) - size)), lam
 
     @jax.custom_batching.sequential_vmap  # a batched switch would run every branch
     @precise
-    def chosen(gram: Array, right: Array, filled: Array) -> Any:
+    def chosen(filled: Array, *arrays: Any) -> Any:
         branches = [functools.partial(leading, count * width) for count in counts]
-        return lax.switch(jnp.sum(filled > np.array(counts)), branches, gram, right)
+        return lax.switch(jnp.sum(filled > np.array(counts)), branches, *arrays)
 
-    return chosen(*lax.stop_gradient((gram, right)), filled)
+    theta, lam = chosen(filled, *lax.stop_gradient((rows, r, *rest)))
+    # That loop over a batch has no reverse derivative, so under a transform solve once more.
+    return theta if beyond_gradients() else ridge_solve(rows @ rows.T, lam, rows @ r), lam
 
 
 def joint_fit(
@@ -156,15 +167,11 @@ def joint_fit(
     slopes = ridge_solve(gram, jitter(r), jnp.concatenate([free @ others.T, gram], axis=1))
     slopes, free_df = slopes[:, : len(others)], jnp.trace(slopes[:, len(others) :])
     others = others - slopes.T @ free
-    products = others @ others.T
-    gram, right, total = products[:-1, :-1], products[-1, :-1], products[-1, -1]
-    lam = lams[0]
-    if len(lams) > 1:
-        values, seen = _filled_spectrum(gram, right, filled, curves.shape[1])
-        gains = 1 / (values + lams[:, None])
-        rss = total - (gains * (2 - values * gains)) @ seen**2
-        lam = lams[jnp.argmin(_gcv(rss, free_df + gains @ values, count))]
-    theta = ridge_solve(gram, lam, right)
+    problem = others[:-1], others[-1], lams, count, free_df
+    if filled is None or (len(lams) == 1 and not beyond_gradients()):
+        theta, lam = _penalised(*problem)
+    else:
+        theta, lam = _on_filled(filled, curves.shape[1], *problem)
     gamma = slopes[:, -1] - slopes[:, :-1] @ theta
     coefficients = gamma.reshape(scalars.shape[:2]), theta.reshape(curves.shape[:2])
     return coefficients, gamma @ free + theta @ smooth, lam
