@@ -14,25 +14,84 @@ from common import K, N, P, T, close, curves, gaps
 Y = curves()
 
 
-def smoothed(y, t, at):
-    return jfda.smooth(y, t, basis=K).curves(at)
-
-
-def reconstructed(y, t, at):
-    fit = jfda.fpca(y, t, 2, basis=K)
+def rebuilt(fit, at):
     return fit.inverse_transform(fit.scores)(at)
 
 
-#: Each maps curves and times to estimates at some times, in the units of the curves.
-FITS = [smoothed, reconstructed]
-#: With gaps, these take another path.
-CASES = [(fit, False) for fit in FITS] + [(smoothed, True), (reconstructed, True)]
+def elapsed(t):
+    t = np.asarray(t)
+    return (t - t.min()) / (t.max() - t.min())
 
 
-@pytest.fixture(params=CASES, ids=lambda case: case[0].__name__ + "-gaps" * case[1])
+def value_at(y, t, when):
+    """Each curve's observation nearest to a share of the way through: a response in its units."""
+    y = pd.DataFrame(y).astype(float).to_numpy()
+    distance = (
+        np.where(np.isfinite(y), abs(elapsed(t) - when), np.inf) if y.shape[1] == len(t) else y
+    )
+    return np.take_along_axis(y, distance.argmin(axis=1)[:, None], axis=1)[:, 0]
+
+
+def slopes(y, t, at):
+    """The rise of each derivative over the domain, added to a level in the curves' units."""
+    fit = jfda.derivative_fpca(y, t, 2, basis=K)
+    length = np.diff(fit.mean.domain)[0]
+    return np.asarray(rebuilt(fit, at), float) * length + value_at(y, t, 0)[:, None]
+
+
+def both(y, t, at):
+    fit = jfda.multivariate_fpca([y, y], t, 2, basis=K, weights="variance")
+    return fit.inverse_transform(fit.scores)[1](at)
+
+
+def two_resolutions(y, t, at):
+    line = jfda.LegendreBasis((np.min(t), np.max(t)), 2)
+    return jfda.bi_resolution(y, t, smooth_basis=line, rough_basis=K - 2, penalty=0).curves(at)
+
+
+def regressed(y, t, at):
+    return jfda.glm(y, value_at(y, t, 0.45), t, basis=8).fitted[:, None]
+
+
+def selected(y, t, at):
+    x = {"curve": y, "start": value_at(y, t, 0)}
+    return jfda.flars(x, value_at(y, t, 0.45), t).predict(x)[:, None]
+
+
+def on_scalars(y, t, at):
+    x = {"start": value_at(y, t, 0)}
+    return jfda.function_on_scalar(x, y, t, basis=K).predict(x)(at)
+
+
+def on_curves(y, t, at):
+    return jfda.function_on_function(y, y, t, t, basis=K, x_basis=5).predict(y)(at)
+
+
+#: Each maps curves and times to estimates in the curves' units: (times,), or a row for each curve.
+FITS = {
+    "smooth": lambda y, t, at: jfda.smooth(y, t, basis=K).curves(at),
+    "smooth_mean": lambda y, t, at: jfda.smooth_mean(y, t, basis=K).mean(at),
+    "local_polynomial": lambda y, t, at: jfda.local_polynomial(y, t, at[8:11]).fitted,
+    "fpca": lambda y, t, at: rebuilt(jfda.fpca(y, t, 2, basis=K), at),
+    "bi_resolution": two_resolutions,
+    "derivative_fpca": slopes,
+    "multivariate_fpca": both,
+    "penalized_fpca": lambda y, t, at: rebuilt(jfda.penalized_fpca(y, t, 2, basis=K), at),
+    "joint_fpca": lambda y, t, at: rebuilt(jfda.joint_fpca(y, t, 2, mean_basis=6, basis=K), at),
+    "glm": regressed,
+    "flars": selected,
+    "function_on_scalar": on_scalars,
+    "function_on_function": on_curves,
+}
+#: With gaps these take another path, which the other fits share or refuse.
+WITH_GAPS = ("smooth", "smooth_mean", "local_polynomial", "fpca", "glm")
+CASES = [(name, False) for name in FITS] + [(name, True) for name in WITH_GAPS]
+
+
+@pytest.fixture(params=CASES, ids=lambda case: case[0] + "-gaps" * case[1])
 def case(request):
-    fit, gappy = request.param
-    return fit, np.where(gaps(), Y, np.nan) if gappy else Y
+    name, gappy = request.param
+    return FITS[name], np.where(gaps(), Y, np.nan) if gappy else Y
 
 
 @given(seed=st.integers(0, 99))
@@ -89,14 +148,27 @@ def test_containers_and_layouts_change_nothing(case):
 
 def test_bad_data_are_named(case):
     fit, y = case
-    with pytest.raises(ValueError, match=r"\(30, 24\) and t has shape \(30,\).*try y.T"):
+    with pytest.raises(ValueError, match=r"\(30, 24\) and t has shape \(30,\).*try .*\.T"):
         fit(y.T, T, T)
     y = y.copy()
     y[5, 7] = np.inf
-    with pytest.raises(ValueError, match=r"y\[5, 7\] is infinite"):
+    with pytest.raises(ValueError, match=r"\[5, 7\] is infinite"):
         fit(y, T, T)
     with pytest.raises(ValueError, match="too coarse"):
         fit(Y, (1.7e9 + 1000 * T).astype(np.float32), T)
+
+
+def test_a_column_of_nan_changes_nothing(case):
+    fit, y = case
+    close(fit(np.insert(y, 12, np.nan, axis=1), np.insert(T, 12, 0.4), T), fit(y, T, T), 1e-6)
+
+
+def test_what_cannot_fit_in_memory_is_refused():
+    for fit in (jfda.smooth, jfda.fpca, lambda y, t, basis: jfda.glm(y, y[:, 0], t, basis=basis)):
+        with pytest.raises(MemoryError, match=r"1,000,000 basis functions.*smaller basis"):
+            fit(Y, T, basis=1_000_000)
+    with pytest.raises(MemoryError, match="coarser grid"):
+        jfda.fpca(Y, T, 2, basis=K).covariance(np.linspace(0, 1, 1_000_000))
 
 
 def test_ties_are_replicates():

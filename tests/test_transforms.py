@@ -60,6 +60,12 @@ def gradient(row):
     return jax.device_get(jax.grad(jax.jit(loss(row)))(row.data(0)))
 
 
+@functools.cache
+def in_float32(row):
+    data = jax.tree.map(lambda x: x.astype(np.float32), row.data(0))
+    return jax.jit(jax.value_and_grad(loss(row))), data
+
+
 def test_compilations_are_noticed():
     with compilations() as seen:
         jax.jit(lambda x: x + 1)(1.0)
@@ -133,10 +139,11 @@ def test_float32_agrees_with_float64(row):
     all_close(outputs, expected, 1e-3)
 
 
-def test_float32_grad_agrees_with_float64(row):
-    expected, function = gradient(row), loss(row)
+def test_float32_jit_of_grad_agrees_with_float64(row):
+    expected, (function, data) = gradient(row), in_float32(row)
     with jax.enable_x64(False):
-        all_close(jax.jit(jax.grad(function))(row.data(0)), expected, 1e-2)
+        found = function(data)[1]
+    all_close(found, expected, 1e-2)
 
 
 def test_float32_data_give_float32_results_with_x64_on(row):
@@ -145,16 +152,11 @@ def test_float32_data_give_float32_results_with_x64_on(row):
     assert {x.dtype for x in jax.tree.leaves(shapes)} == {np.dtype("float32")}
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_the_program_for_an_accelerator(row, platform, x32):
+def test_the_program_for_accelerators(row):
     """No host callback, no float64, and full precision in every product, gradients included."""
-
-    def total(data):
-        return sum(x.sum() for x in jax.tree.leaves(row.outputs(row.fit(data, T))))
-
-    function = jax.value_and_grad(total) if platform == "cuda" else total
-    data = jax.tree.map(lambda x: x.astype(np.float32), row.data(0))
-    program = jax.export.export(jax.jit(function), platforms=[platform])(data).mlir_module()
+    function, data = in_float32(row)
+    with jax.enable_x64(False):
+        program = jax.export.export(function, platforms=["cuda", "tpu"])(data).mlir_module()
     calls = set(re.findall(r"custom_call @(\w+)", program))
     assert not [name for name in calls if "callback" in name or "lapack" in name]
     assert not re.search(r"[x<]f64>", program)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jfda._core import checks, linalg
 from jfda._core.cache import remembered
+from jfda._core.memory import require_memory
 from jfda._core.precision import (
     HostArray,
     epsilon,
@@ -127,11 +128,18 @@ class Basis(Pytree):
         return u * xp.where(outside, np.nan, 1)  # a product, so that the gradient is NaN too
 
     def _matrix(self, t: Any, derivative: int = 0) -> Float[HostArray, "*t n_basis"]:
-        derivative = checks.integer(derivative, "derivative")
+        derivative, u = checks.integer(derivative, "derivative"), self._unit(t)
+        self._require_room(u.size)
         if derivative == 0:
-            return self._values(self._unit(t))
+            return self._values(u)
         lower, step = self._differentiate(derivative)
-        return lower._values(self._unit(t)) @ step
+        return lower._values(u) @ step
+
+    def _require_room(self, rows: int = 0) -> None:
+        """Set-up holds a few float64 copies of a design, or a dozen square matrices."""
+        size = 8 * self.n_basis * (3 * rows or 12 * self.n_basis)
+        request = f"{self.n_basis:,} basis functions" + f" at {rows:,} times" * bool(rows)
+        require_memory(size, request, "Use a smaller basis")
 
     def _differentiate(self, order: int) -> tuple["Basis", HostArray]:
         """A basis for the derivatives in t, and the matrix that takes coefficients there."""
@@ -184,6 +192,7 @@ def read_domain(domain: Any) -> Any:
 @remembered
 def unit_derivative(basis: Basis, order: int) -> tuple[Basis, HostArray]:
     """A basis for derivatives of this order in u, and the matrix that takes coefficients there."""
+    basis._require_room()
     if order == 0:
         return basis, np.eye(basis.n_basis)
     basis, step = basis._slope()
@@ -198,6 +207,7 @@ _gauss = functools.cache(np.polynomial.legendre.leggauss)
 
 def quadrature(*bases: Basis, extra: int = 0) -> tuple[HostArray, HostArray]:
     """Nodes and weights on [0, 1] that integrate a product of two of the bases' functions."""
+    max(bases, key=lambda basis: basis.n_basis)._require_room()
     breaks, counts = zip(*(basis._pieces() for basis in bases), strict=True)
     xp = namespace(breaks)
     joined = xp.concatenate(breaks)

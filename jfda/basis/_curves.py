@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jfda._core import checks
+from jfda._core.memory import require_result
 from jfda._core.precision import is_traced, precise, product, to_dtype, working_dtype
 from jfda._core.pytree import Pytree
 from jfda.basis._base import Basis, inner_products, same_structure
@@ -93,9 +94,15 @@ class Curves(Pytree):
         """
         if not isinstance(other, Curves):
             raise TypeError(f"inner needs other Curves, got {type(other).__name__}")
+        shape = *self.shape, *other.shape
+        require_result(shape, self.coefficients.dtype.itemsize, "Take fewer curves at once")
         return product(self._apply(inner_products(other.basis, self.basis)), other.coefficients)
 
     def _apply(self, functionals: Any) -> Array:
+        shape = *self.shape, *functionals.shape[:-1]
+        require_result(
+            shape, self.coefficients.dtype.itemsize, "Take fewer curves or times at once"
+        )
         return product(self.coefficients, to_dtype(functionals, self.coefficients.dtype))
 
     def __len__(self) -> int:

@@ -89,6 +89,7 @@ class Difference(Penalty):
         self._set(m=checks.integer(m, "the order of a penalty"))
 
     def _root(self, basis: Basis) -> Root:
+        basis._require_room()
         size = basis.n_basis
         if not isinstance(basis, Spline):
             return Derivative(self.m)._root(basis)._replace(log_scale=0.0)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jfda._core import bands, checks
 from jfda._core.chunks import chunk_size, in_chunks
 from jfda._core.eigen import leading_eigh
+from jfda._core.memory import require_result
 from jfda._core.precision import kernel, precise, product, safe_sqrt, working_dtype
 from jfda._core.pytree import static
 from jfda._core.search import Path
@@ -79,6 +80,8 @@ class FPCAFit(Fit):
             return [jnp.moveaxis(modes(at), 0, -1) for modes, at in pairs]
 
         left, right = values(s), values(s if t is None else t)
+        shape = *left[0].shape[:-1], *right[0].shape[:-1]
+        require_result(shape, left[0].dtype.itemsize, "Evaluate it on a coarser grid")
         return self._pack([self._pack([product(a, b) for b in right]) for a in left])
 
     def transform(self, y: Any, t: Any = None, *, mask: Any = None) -> Float[Array, "... k"]:

@@ -129,7 +129,7 @@ def _read_weights(weights: Any, number: int) -> Any:
         return None
     values = np.ones(number) if weights is None else on_host(checks.numeric(weights, "weights"))
     if values.shape != (number,) or not (
-        is_traced(values) or np.all((0 < values) & (values < np.inf))
+        is_traced(values) or np.all((values > 0) & (values < np.inf))
     ):
         raise ValueError(
             f"weights must be {number} positive numbers or 'variance', got {weights!r}"

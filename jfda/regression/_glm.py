@@ -133,18 +133,18 @@ def fit_terms(
     """Fit predictors that are already columns. Only an unidentified model raises."""
     smoothness, choices = _smoothness.read_smoothness(terms, lam, lam_grid, rows.y.dtype)
     estimate, (lams, tried, scores), aliased = _estimate.estimate(blocks, rows, family, smoothness)
-    _require_identified(terms, aliased, len(rows.y))
+    _require_identified(terms, aliased, estimate.problem.weights)
     chosen, path = _smoothness.report(terms, choices, lams, tried, scores)
     return GLMFit(estimate.status, chosen, path, terms, estimate, smoothness.method, classes)
 
 
-def _require_identified(terms: tuple[Term, ...], aliased: Any, n: int) -> None:
+def _require_identified(terms: tuple[Term, ...], aliased: Any, weights: Array) -> None:
     if lone := [term for term in terms if term.width == 0]:
         raise ValueError(f"{lone[0].label} is constant: it has only one level. Drop it")
     if not holds(aliased):
         return
     first, aliased = int(np.argmax(aliased)), np.asarray(aliased)
-    where = _predictors.spans(terms)
+    where, n = _predictors.spans(terms), int((weights > 0).sum())
     term = next(term for term in terms if first < where[term.name].stop)
     if len(aliased) > n and np.sum(~aliased) >= n:
         cause = f"there are more unpenalised coefficients than the {n} rows"
