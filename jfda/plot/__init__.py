@@ -3,8 +3,10 @@
 from jfda.plot._components import covariance, extremes, modes, scores, scree
 from jfda.plot._curves import curves
 from jfda.plot._cycle import cycle
+from jfda.plot._forecast import forecast
 from jfda.plot._path import cv_path
 from jfda.plot._regression import coefficient, residuals, roc
+from jfda.plot._selection import flars_path
 
 __all__ = [
     "coefficient",
@@ -13,6 +15,8 @@ __all__ = [
     "cv_path",
     "cycle",
     "extremes",
+    "flars_path",
+    "forecast",
     "modes",
     "residuals",
     "roc",

@@ -60,7 +60,11 @@ def shade(ax: Axes, x: Any, lower: Any, upper: Any, **style: Any) -> None:
 def dots(ax: Axes, x: Any, y: Any, **style: Any) -> Any:
     """Points, smaller and fainter when they are many."""
     n = np.size(x)
-    defaults = {"s": 18 if n <= 300 else 6, "alpha": min(0.85, 5 * opacity(n)), "linewidths": 0}
+    defaults: dict[str, Any] = {
+        "s": 18 if n <= 300 else 6,
+        "alpha": min(0.85, 5 * opacity(n)),
+        "linewidths": 0,
+    }
     return ax.scatter(x, y, rasterized=n > 5000, **defaults | style)
 
 
@@ -79,6 +83,13 @@ def legend(ax: Axes, **options: Any) -> None:
     for handle in ax.legend(**defaults | options).legend_handles:
         if handle is not None and (alpha := handle.get_alpha()) is not None:
             handle.set_alpha(0.25 if hasattr(handle, "get_width") else max(alpha, 0.9))
+
+
+def legend_above(ax: Axes, room: float = 0.25) -> None:
+    """A wide legend along the top, where the axes grow by this share to hold it."""
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + room * (high - low))
+    legend(ax, loc="upper center", ncols=2, columnspacing=1)
 
 
 def _emptiest(ax: Axes) -> str:

@@ -137,7 +137,7 @@ def covariance(
     _reading.require_fpca(fit, "covariance")
     means = fit._each(fit.mean)
     a, b = _reading.pair(variables, "variable", len(means))
-    times = [np.linspace(*_canvas.grid(mean)[[0, -1]], 201) for mean in means]
+    times = [np.linspace(at[0], at[-1], 201) for at in map(_canvas.grid, means)]
     blocks = [fit._each(row) for row in fit._each(fit.covariance(fit._pack(times)))]
     surface = np.asarray(blocks[a][b], float)
     if correlation:

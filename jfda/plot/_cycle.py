@@ -57,20 +57,20 @@ def cycle(
     tails, steps = np.array(parts, float).transpose(1, 2, 0)
 
     ax = _canvas.axes(ax, *(f"Variable {i}" for i in both))
-    ax.plot(*path, color="black", linewidth=1.2, label="Mean, marked with t")
+    ax.plot(*path, color="black", linewidth=1.2, label="Mean, with times")
     ax.plot(*tails.T, "o", color="black", markersize=2.5)
-    to_scale = {"angles": "xy", "scale_units": "xy", "scale": 1}
+    to_scale: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1}
     ax.quiver(*tails.T, *steps.T, color=_canvas.HIGH, width=0.006, zorder=3, **to_scale)
     ax.plot([], [], color=_canvas.HIGH, label=f"+{sd:g} SD")  # a quiver has no legend entry
     ax.update_datalim(tails + steps)
-    ax.margins(0.16)
+    ax.margins(0.22, 0.14)
     spans = np.ptp(np.vstack([np.transpose(path), tails + steps]), axis=0)
     unit = np.where(spans > 0, spans, 1)
     tangents = np.transpose([fit.mean[i](marks, 1) for i in both]) / unit
     for i in range(0, len(marks), 5):
         _name_point(ax, f"{marks[i]:.4g}", tails[i], tangents[i], steps[i] / unit)
     ax.set_title(_reading.component_label(fit, component))
-    _canvas.legend(ax)
+    _canvas.legend_above(ax, 0.04)
     return ax
 
 

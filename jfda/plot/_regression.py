@@ -8,42 +8,54 @@ from jfda._core import checks
 from jfda.basis import Curves
 from jfda.plot import _canvas, _reading
 from jfda.plot._canvas import LOW, Axes
-from jfda.regression import GLMFit
-
-_WANTED = "the result of a regression, such as jfda.glm(x, y, t)"
+from jfda.regression import FLARSFit, FunctionOnScalarFit, GLMFit
 
 
 def coefficient(
-    fit: GLMFit,
+    fit: GLMFit | FLARSFit | FunctionOnScalarFit,
     name: str | None = None,
     *,
     level: float = 0.95,
     simultaneous: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw a coefficient curve with its band. `name` is needed if the fit has several curves."""
-    _reading.require_kind(fit, GLMFit, "coefficient", _WANTED)
+    """Draw a coefficient curve with its band. `name` is needed if the fit has several curves.
+
+    A fit of `flars` has no standard errors, and so no band. In one of `function_on_scalar`, a
+    category has a curve for each level but the first, and "intercept" is a curve too.
+    """
+    kinds = GLMFit, FLARSFit, FunctionOnScalarFit
+    _reading.require_kind(fit, kinds, "coefficient", "a regression with coefficient curves")
     found = {key: value for key, value in fit.coefficients.items() if isinstance(value, Curves)}
     if not found:
-        raise ValueError("this fit has no coefficient curve. For scalars, see fit.summary()")
-    name = checks.option(
-        next(iter(found)) if name is None and len(found) == 1 else name, "name", found
-    )
+        raise ValueError("this fit has no coefficient curve. Its numbers are in fit.coefficients")
+    only = next(iter(found)) if len(found) == 1 else None
+    if isinstance(fit, FunctionOnScalarFit):
+        found["intercept"] = fit.intercept
+    name = checks.option(only if name is None else name, "name", found)
     at = _canvas.grid(found[name])
-    lower, upper = fit.band(name, at, level, simultaneous)
-    ax = _canvas.axes(ax, "t", f"Coefficient of {name}")
+    limits = None if isinstance(fit, FLARSFit) else fit.band(name, at, level, simultaneous)
+    values = np.atleast_2d(found[name](at))
+    levels = getattr(fit, "levels", {}).get(name)
+    labels = [f"{other} \N{MINUS SIGN} {levels[0]}" for other in levels[1:]] if levels else [None]
+    colours = [f"C{i}" for i in range(len(values))]
+
+    ax = _canvas.axes(ax, "t", "Intercept" if name == "intercept" else f"Coefficient of {name}")
     _canvas.guide(ax, y=0)
-    ax.plot(at, found[name](at), color=LOW)
-    _canvas.shade(
-        ax, at, lower, upper, facecolor=LOW, label=_canvas.band_label(level, simultaneous)
-    )
+    for row, colour, label in zip(values, colours, labels, strict=True):
+        ax.plot(at, row, color=colour, label=label)
+    if limits is not None:
+        text = _canvas.band_label(level, simultaneous)
+        _canvas.shade(ax, at, *limits, facecolor=colours, label=text)
     _canvas.legend(ax)
     return ax
 
 
 def residuals(fit: GLMFit, kind: str = "deviance", *, ax: Axes | None = None) -> Axes:
     """Draw the "deviance", "pearson" or "response" residuals against the fitted means."""
-    _reading.require_kind(fit, GLMFit, "residuals", _WANTED)
+    _reading.require_kind(
+        fit, GLMFit, "residuals", "a regression of numbers, such as jfda.glm(x, y, t)"
+    )
     values = np.asarray(fit.residuals(kind))
     ax = _canvas.axes(ax, "Fitted mean", f"{kind.capitalize()} residual")
     _canvas.guide(ax, y=0)
