@@ -99,3 +99,11 @@ def test_bad_options_are_named():
         jfda.derivative_fpca(Y, T, omega=0.5, penalty=2)
     with pytest.raises(ValueError, match="order above 4"):
         jfda.derivative_fpca(Y, T, derivative=4, basis=BASIS)
+
+
+def test_default_growth_velocities_do_not_swing_between_yearly_measurements():
+    growth, ages = jfda.datasets.growth(), np.linspace(3, 8, 101)
+    fit = jfda.derivative_fpca(growth.y, growth.t, 5)
+    velocities = np.asarray(fit.inverse_transform(fit.scores)(ages))
+    yearly = np.diff(growth.y[:, 5:11])
+    assert np.all(abs(np.diff(velocities)).sum(axis=1) < abs(np.diff(yearly)).sum(axis=1) + 3)

@@ -58,6 +58,19 @@ def p_splines(basis: Any, sample: Sample, degree: int, size: int) -> Basis:
     return PSplineBasis(_span(sample), size, order=order)
 
 
+def supported(basis: Any, times: HostArray) -> Basis:
+    """Equally spaced splines, or as many that follow the times if those would skip whole pieces.
+
+    A light penalty leaves such pieces free to swing between the times.
+    """
+    breaks = basis.n_basis - basis.order + 2
+    if is_traced(times) or np.diff(np.sort(times)).max(initial=0) <= 1.01 * basis._length / (
+        breaks - 1
+    ):
+        return basis
+    return _following(times, basis._ends, breaks, basis.order)
+
+
 @remembered
 def _following(times: HostArray, domain: HostArray, count: int, order: int) -> Basis:
     """Breaks at quantiles of the distinct times."""

@@ -13,7 +13,7 @@ from jfda._core.rows import Reducer, near_mean, reduce_rows
 from jfda._core.sample import Sample
 from jfda._core.summary import count
 from jfda.basis import Basis, Curves
-from jfda.basis._defaults import distinct_times, p_splines
+from jfda.basis._defaults import distinct_times, p_splines, supported
 from jfda.decomposition import _blends, _face
 from jfda.decomposition._components import count_for, read_count
 from jfda.decomposition._fit import FPCAFit
@@ -39,6 +39,8 @@ class Plan:
         size = min(round(0.75 * points), int(np.clip(points // 5, 38, 100)))
         degree = max(request.derivative + 1, *(p._degree for p in request.penalties))
         basis = p_splines(request.basis, whole or sample, degree, size)
+        if request.basis is None:
+            basis = supported(basis, sample.t)
         parts = request.penalties, request.omegas, request.derivative, sample.dtype
         return cls(request, sample.t, basis, *_blends.set_up(sample.t, basis, *parts), sample.dtype)
 
