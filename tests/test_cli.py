@@ -1,3 +1,4 @@
+import json
 import os
 import subprocess
 import sys
@@ -7,7 +8,8 @@ import numpy as np
 import pytest
 
 import jfda
-from jfda.cli import _runtime, main
+from jfda.cli import _runtime, _stream, main
+from jfda.streaming._sinks import InFile
 
 
 @pytest.fixture
@@ -23,14 +25,44 @@ def run(monkeypatch, tmp_path, capsys):
     return call
 
 
-def test_fpca_in_its_own_process(tmp_path):
+@pytest.fixture
+def hip(run):
+    data = jfda.datasets.gait("hip")
+    np.save("hip.npy", data.y)
+    return data
+
+
+def numbers(path):
+    return np.loadtxt(path, str, delimiter=",", skiprows=1, ndmin=2)[:, 1:].astype(float)
+
+
+def files(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+WITHOUT_EXTRAS = """
+import json, runpy, sys, jax.monitoring
+sys.modules.update(dict.fromkeys(["matplotlib", "pandas", "polars", "openpyxl", "sklearn"]))
+events = []
+jax.monitoring.register_event_listener(lambda name, **_: events.append(name.split("/")[-1]))
+try:
+    runpy.run_module("jfda", run_name="__main__")
+finally:
+    print(json.dumps(events))
+"""
+
+
+def test_fpca_in_its_own_process_without_extras(tmp_path):
     env = {k: v for k, v in os.environ.items() if "COMPILATION_CACHE" not in k and "X64" not in k}
-    line = ["-m", "jfda", "fpca", "--example", "gait-hip", "--n-components", "3", "--out", tmp_path]
+    line = ["fpca", "--example", "gait-hip", "--n-components", "3", "--out", tmp_path]
     env["XDG_CACHE_HOME"] = str(tmp_path)
-    done = subprocess.run([sys.executable, *line], env=env, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert "eigenvalue" in done.stdout
-    assert any((tmp_path / "jfda").iterdir())
+    for seen, unseen in ("cache_misses", "cache_hits"), ("cache_hits", "cache_misses"):
+        command = [sys.executable, "-c", WITHOUT_EXTRAS, *line]
+        done = subprocess.run(command, env=env, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        assert "eigenvalue" in done.stdout
+        events = json.loads(done.stdout.splitlines()[-1])
+        assert seen in events and unseen not in events
     hip = jfda.datasets.gait("hip")
     with jax.enable_x64(True):
         fit = jfda.fpca(hip.y, hip.t, 3)
@@ -40,8 +72,8 @@ def test_fpca_in_its_own_process(tmp_path):
             "mean": fit.mean(hip.t),
         }
     for name, values in expected.items():
-        cells = np.loadtxt(tmp_path / f"{name}.csv", str, delimiter=",", skiprows=1)
-        np.testing.assert_allclose(cells[..., 1:].astype(float), values, atol=1e-9, rtol=0)
+        found = numbers(tmp_path / f"{name}.csv")
+        np.testing.assert_allclose(found, np.atleast_2d(values), atol=1e-9, rtol=0)
 
 
 def test_slopes_of_lines(run, tmp_path):
@@ -56,6 +88,99 @@ def test_slopes_of_lines(run, tmp_path):
     assert err.startswith("jfda: warning: derivative 3") and err.count("\n") == 1
 
 
+def test_derivative_fpca_keeps_its_own_defaults(run, hip):
+    assert run("fpca --example gait-hip --derivative 1 --out o")[0] == 0
+    with jax.enable_x64(True):
+        expected = jfda.derivative_fpca(hip.y, hip.t).scores
+    np.testing.assert_allclose(numbers("o/scores.csv"), expected)
+
+
+def test_a_saved_fit_scores_new_curves(run, hip):
+    assert run("fpca --example gait-hip --n-components 3 --out a --save a/fit.npz")[0] == 0
+    np.save("short.npy", hip.y[:, :9])
+    assert run("score a/fit.npz hip.npy --out b")[0] == 0  # at the fit's times, not on [0, 1]
+    assert run("score a/fit.npz hip.npy --out b --stream")[0] == 0
+    for found in numbers("b/scores.csv"), np.load("b/scores.npy"):
+        np.testing.assert_allclose(found, numbers("a/scores.csv"), atol=1e-9)
+    assert "--domain" in run("score a/fit.npz short.npy")[2]
+    assert "replace the input" in run("fpca hip.npy --save hip.npy")[2]
+    jfda.save("basis.npz", jfda.FourierBasis((0, 1), 3))
+    assert "gives no scores" in run("score basis.npz hip.npy")[2]
+
+
+def test_a_long_table_with_dates(run, tmp_path):
+    days = {"a": [1, 2, 4, 6], "b": [3, 5, 7], "c": [8, 9, 10]}
+    dose = {"a": "1", "b": "", "c": "2,5"}
+    rows = [f"{k};{dose[k]};{d:02}/02/2024;{d},5" for k in days for d in days[k]]
+    (tmp_path / "v.csv").write_text("\n".join(["rat;dose;when;mass", *rows]))
+    line = "smooth v.csv --id rat --time when --value mass --sep ; --decimal , --basis 5 --out o"
+    assert "Pass --dayfirst or --no-dayfirst" in run(line)[2]
+    status, out, err = run(f"{line} --dayfirst --lam 1e15")
+    assert (status, err) == (0, "")
+    assert "10 observations at each curve's own times" in out and "missing" not in out
+    assert "seconds since 1970" in out and "2024-02-01 to 2024-02-10" in out
+    cells = np.loadtxt("o/fitted.csv", str, delimiter=",", skiprows=1)
+    assert cells[:, :2].tolist() == [["a", "1"], ["b", ""], ["c", "2.5"]]
+    np.testing.assert_allclose(cells[:, 2:].astype(float), [np.arange(1.5, 11)] * 3, atol=1e-6)
+
+
+def test_a_streamed_fpca_resumes(run, hip, monkeypatch, tmp_path):
+    line = "fpca hip.npy --n-components 3 --out o"
+    assert run(line)[0] == 0
+    earlier = files(tmp_path)
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(InFile, "finish", interrupt)
+        assert run(f"{line} --stream")[0] == 130
+        assert files(tmp_path) == earlier
+        assert run(f"{line} --checkpoint run")[0] == 130
+    with monkeypatch.context() as patch:
+        patch.setattr(InFile, "write", interrupt)  # every row was written before
+        assert run(f"{line} --checkpoint run --save fit.npz")[0] == 0
+    assert {path.name for path in files(tmp_path).keys() - earlier} == {"scores.npy", "fit.npz"}
+    assert run("score fit.npz hip.npy --out b")[0] == 0
+    for found in np.load("o/scores.npy"), numbers("b/scores.csv"):
+        np.testing.assert_allclose(found, numbers("o/scores.csv"), atol=1e-8)
+
+
+def test_a_large_file_is_streamed_in_double_precision(run, hip, monkeypatch):
+    monkeypatch.setattr(_stream, "STREAM_ABOVE_MB", 0)
+    np.save("hip.npy", hip.y.astype(np.float32))
+    line = "smooth hip.npy --derivative 1 --out o"
+    assert "39 curves streamed" in run(line)[1]
+    assert "streamed" not in run(f"{line} --no-stream")[1]
+    slopes = np.load("o/coefficients.npy") @ numbers("o/basis.csv")
+    np.testing.assert_allclose(slopes, numbers("o/derivative1.csv"), atol=1e-7, rtol=0)
+    np.save("hip.npy", np.where(hip.y > 60, np.nan, hip.y))
+    assert "For gaps, use --no-stream" in run(line)[2]
+
+
+def test_a_failed_run_keeps_every_earlier_file(run, hip, monkeypatch, tmp_path):
+    pytest.importorskip("matplotlib")
+    line = "fpca hip.npy --n-components 3 --out o --figure f.png --save fit.npz"
+    assert run(line)[0] == 0
+    earlier = files(tmp_path)
+    assert earlier[tmp_path / "f.png"].startswith(b"\x89PNG")
+
+    def fill_the_disk(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(jfda, "save", fill_the_disk)
+    status, _, err = run(f"{line} --domain 0 2")
+    assert (status, err) == (1, "jfda: error: cannot write fit.npz: No space left on device\n")
+    assert files(tmp_path) == earlier
+
+
+def test_a_missing_extra_is_named_before_reading(run, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    status, _, err = run("fpca absent.csv --figure f.png")
+    assert status == 1
+    assert err.startswith("jfda: error: --figure") and ".[plot]" in err
+
+
 @pytest.mark.parametrize(
     ("line", "status", "message"),
     [
@@ -66,7 +191,15 @@ def test_slopes_of_lines(run, tmp_path):
         ("fpca a.csv --lam reml", 2, "gcv, risk"),
         ("fpca a.csv --domain 0 1", 2, "for .npy files"),
         ("smooth a.csv --lam 1 --df 4", 2, "not allowed"),
-        ("smooth --example growth --df 400", 1, "df must lie between"),
+        ("smooth --example growth --df 400", 1, "--df must lie between"),
+        ("fpca --example gait-hip --n-components 90", 1, "--n-components is 90"),
+        ("fpca --example growth --id a", 2, "--id does not apply"),
+        ("fpca a.csv --stream", 2, "for .npy files"),
+        ("fpca a.csv --derivative 1 --no-center", 2, "does not apply"),
+        ("fpca a.csv --figure f.doc", 2, ".png"),
+        ("fpca a.csv --save absent/fit.npz", 1, "no folder absent"),
+        ("fpca a.npy --save a --checkpoint a", 1, "two results"),
+        ("smooth a.npy --stream --per-curve", 2, "--no-stream"),
     ],
 )
 def test_errors_are_one_line(run, line, status, message):

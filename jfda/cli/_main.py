@@ -7,15 +7,18 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from jfda.cli._options import UsageError, parser
+from jfda.cli._options import UsageError, parse
+from jfda.cli._wording import with_flags
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the `jfda` command and return its exit status. This changes JAX's configuration."""
+    path = None
     try:
-        options = parser().parse_args(argv)
+        options = parse(argv)
+        path = options.file and str(options.file)
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            warnings.showwarning = lambda text, *_, **__: _say("warning", with_flags(str(text)))
             _run(options)
     except SystemExit:  # after --help or --version
         return 0
@@ -28,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except Exception as error:
-        _say("error", _describe(error))
+        _say("error", _describe(error, path))
         return 1
     return 0
 
@@ -45,12 +48,16 @@ def _run(options: argparse.Namespace) -> None:
     print(report.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
-def _describe(error: Exception) -> str:
+def _describe(error: Exception, path: str | None) -> str:
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
-        return "out of memory. Try --float32, or a smaller --basis or --grid"
-    if isinstance(error, ValueError | TypeError | OSError):
+        return (
+            "out of memory. Try --float32, --stream for a .npy file, or a smaller --basis or --grid"
+        )
+    if isinstance(error, ValueError | TypeError):
+        return with_flags(str(error), path)
+    if isinstance(error, OSError | ImportError):
         return str(error)
     return f"unexpected {type(error).__name__}: {error}"
 

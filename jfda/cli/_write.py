@@ -1,64 +1,132 @@
-"""Write results as CSV files, leaving earlier ones whole if that fails."""
+"""A run's files. None takes the place of an earlier one until all are complete."""
 
+import contextlib
 import csv
+import io
 import os
 import re
 import secrets
-from collections.abc import Mapping, Sequence
+import zlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, TextIO
+from typing import Any, BinaryIO, NamedTuple, Self
 
 import numpy as np
 
+from jfda._core.files import replacing
 from jfda.io._numbers import NUMBER
 
-AFTER_SEPARATOR = re.compile(r"""([;\t\r\n])(?=[ "]*[=+@-])""")
+AFTER_SEPARATOR = re.compile(r"""([;\t\r\n])(?=[\s"]*[=+@-])""")
 
 
 class Table(NamedTuple):
-    """Named columns of text, followed by a matrix of numbers under `header`."""
+    """Named columns of labels, followed by a matrix of numbers under `header`."""
 
     labels: Sequence[tuple[str, Any]]
     header: Sequence[Any]
     values: Any
 
 
-def write_tables(folder: Path, tables: Mapping[str, Table], keep: Path | None = None) -> None:
-    """Write every table under a temporary name, then rename them. `keep` is never replaced."""
-    if folder.exists() and not folder.is_dir():
-        raise ValueError(f"--out needs a folder, but {folder} is a file")
-    for target in (folder / name for name in tables):
-        if target.is_dir():
-            raise ValueError(f"cannot write {target}: a folder has that name")
-        if keep and target.exists() and target.samefile(keep):
-            raise ValueError(f"the results would replace the input {keep}. Choose another --out")
-    drafts = {name: folder / f".{name}.{secrets.token_hex(4)}.tmp" for name in tables}
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        for name, draft in drafts.items():
-            with draft.open("x", encoding="utf-8", newline="") as file:
-                _write(file, tables[name])
-                file.flush()
-                os.fsync(file.fileno())
-        for name, draft in drafts.items():
-            draft.replace(folder / name)
-    except OSError as error:
-        raise OSError(f"cannot write in {folder}: {error.strerror or error}") from None
-    finally:
-        for draft in filter(os.path.exists, drafts.values()):
-            draft.unlink()
+class Outputs:
+    """Files that get their names when the `with` block succeeds. `inputs` are never replaced."""
+
+    def __init__(self, folder: Path | None, inputs: Iterable[Path | None] = ()) -> None:
+        self.folder, self.inputs = folder or Path(), list(filter(None, inputs))
+        self.written: list[Path] = []
+        self._claimed: set[Path] = set()
+        self._drafts: dict[Path, Path] = {}
+        self._stack = contextlib.ExitStack()
+
+    def __enter__(self) -> Self:
+        if self.folder.exists() and not self.folder.is_dir():
+            raise ValueError(f"--out needs a folder, but {self.folder} is a file")
+        for folder in reversed([self.folder, *self.folder.parents]):
+            if not folder.exists():
+                folder.mkdir()
+                self._stack.callback(_remove_if_empty, folder)
+        return self
+
+    def __exit__(self, *failure: Any) -> None:
+        if failure[0]:
+            self._stack.__exit__(*failure)
+            return
+        with self._stack:
+            for draft, target in self._drafts.items():
+                draft.replace(target)
+
+    def claim(self, target: Path) -> Path:
+        """Check that a file can be written, and that nothing else in the run has its name."""
+        if not target.parent.is_dir():
+            raise ValueError(f"cannot write {target}: there is no folder {target.parent}")
+        if not os.access(target.parent, os.W_OK):
+            raise ValueError(f"cannot write {target}: its folder is read-only")
+        if target.resolve() in self._claimed:
+            raise ValueError(f"two results would be written to {target}. Choose another name")
+        if target.exists():
+            if not target.is_file():
+                raise ValueError(f"cannot write {target}: a folder or a device has that name")
+            if any(path.exists() and target.samefile(path) for path in self.inputs):
+                raise ValueError(
+                    f"the results would replace the input {target}. Put them elsewhere"
+                )
+            target.open("ab").close()  # fails if it is read-only, or locked by a spreadsheet
+        self._claimed.add(target.resolve())
+        return target
+
+    @contextlib.contextmanager
+    def open(self, target: Path) -> Iterator[BinaryIO]:
+        """The new file for a target that has been claimed."""
+        try:
+            file = self._stack.enter_context(replacing(target))
+            yield file
+            file.flush()
+            os.fsync(file.fileno())  # a full disk must show before any file is renamed
+        except OSError as error:
+            raise OSError(f"cannot write {target}: {error.strerror or error}") from None
+        self.written.append(target)
+
+    def tables(self, tables: Mapping[str, Table]) -> None:
+        for name, table in tables.items():
+            with self.open(self.claim(self.folder / name)) as file:
+                text = io.TextIOWrapper(file, "utf-8", newline="")
+                try:
+                    csv.writer(text).writerows(_rows(table))
+                finally:
+                    text.detach()
+
+    def draft(self, name: str, checkpoint: Path | None) -> Path:
+        """A path for streamed rows. With a checkpoint, those of a failed run wait for the next."""
+        target = self.claim(self.folder / name)
+        key = zlib.crc32(bytes(checkpoint.resolve())) if checkpoint else secrets.randbits(32)
+        draft = target.with_name(f".{name}.{key:08x}")
+        self._stack.callback(draft.unlink, missing_ok=True)
+        if not checkpoint:
+            self._stack.callback(Path(f"{draft}.partial").unlink, missing_ok=True)
+        self._drafts[draft] = target
+        self.written.append(target)
+        return draft
 
 
-def _write(file: TextIO, table: Table) -> None:
-    writer = csv.writer(file)
+def _remove_if_empty(folder: Path) -> None:
+    with contextlib.suppress(OSError):
+        folder.rmdir()
+
+
+def _rows(table: Table) -> Iterator[Iterable[str]]:
     names, columns = zip(*table.labels, strict=True)
-    writer.writerow([*map(_inert, names), *table.header])
-    for *texts, values in zip(*columns, np.asarray(table.values), strict=True):
-        writer.writerow([*map(_inert, texts), *map(str, values)])
+    yield map(_cell, [*names, *table.header])
+    for *labels, values in zip(*columns, np.asarray(table.values), strict=True):
+        yield [*map(_cell, labels), *map(_number, values)]
 
 
-def _inert(value: Any) -> str:
+def _number(value: Any) -> str:
+    return "" if value != value else str(value).removesuffix(".0")
+
+
+def _cell(value: Any) -> str:
     """Text that a spreadsheet will not run: an apostrophe goes before what starts a formula."""
+    if isinstance(value, float | np.floating):
+        return _number(value)
     text = str(value)
     formula = text.lstrip().startswith(("=", "+", "-", "@")) and not NUMBER.fullmatch(text)
     # Where the list separator is a semicolon or a tab, a cell also starts after each of those.
