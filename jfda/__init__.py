@@ -23,6 +23,7 @@ from jfda.basis import (
 )
 from jfda.decomposition import (
     FPCAFit,
+    JointFPCAFit,
     derivative_fpca,
     fpca,
     joint_fpca,
@@ -77,6 +78,7 @@ __all__ = [
     "FunctionOnScalarFit",
     "GLMFit",
     "HarmonicAcceleration",
+    "JointFPCAFit",
     "LegendreBasis",
     "LocalPolynomialFit",
     "MeanFit",

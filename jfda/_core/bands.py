@@ -58,6 +58,18 @@ def stderr(loadings: Float[Array, "... r"]) -> Float[Array, "..."]:
     return size[..., 0] * safe_sqrt(jnp.sum(ratio(loadings, size) ** 2, axis=-1))
 
 
+@kernel()
+def compressed(rows: Float[Array, "... n K"], defined: Array) -> Float[Array, "... r K"]:
+    """At most K rows with the same cross-product; NaN where that is not `defined`.
+
+    Holding Q constant leaves that product's derivative exact, whatever the rank.
+    """
+    if rows.shape[-2] > rows.shape[-1]:
+        unit = ratio(rows, abs(rows).max(axis=(-2, -1), keepdims=True))
+        rows = linalg.qr(jax.lax.stop_gradient(unit))[0].mT @ rows
+    return jnp.where(defined[..., None, None], rows, jnp.nan)
+
+
 @functools.lru_cache(maxsize=4)
 def _draws(rank: int) -> np.ndarray:
     return np.random.default_rng(0).standard_normal((rank, _DRAWS))

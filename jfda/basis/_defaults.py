@@ -20,7 +20,7 @@ def distinct_times(sample: Sample) -> int:
     return sample.t.shape[-1] if is_traced(times) else len(np.unique(times[~np.isnan(times)]))
 
 
-def _span(sample: Sample) -> HostArray:
+def span(sample: Sample) -> HostArray:
     domain = sample.domain
     if not is_traced(domain) and not domain[0] < domain[1]:
         raise ValueError("a curve needs at least two different times, but t has only one")
@@ -45,8 +45,8 @@ def b_splines(basis: Any, sample: Sample, degree: int, breaks: int) -> Basis:
         return basis
     order = max(4, degree + 2)
     if basis is not None:
-        return BSplineBasis(_span(sample), _size(basis), order=order)
-    return _following(sample.observed_times, _span(sample), max(breaks, 2), order)
+        return BSplineBasis(span(sample), _size(basis), order=order)
+    return _following(sample.observed_times, span(sample), max(breaks, 2), order)
 
 
 def p_splines(basis: Any, sample: Sample, degree: int, size: int) -> Basis:
@@ -55,7 +55,7 @@ def p_splines(basis: Any, sample: Sample, degree: int, size: int) -> Basis:
         return basis
     order = max(4, degree + 2)
     size = max(size, order) if basis is None else _size(basis)
-    return PSplineBasis(_span(sample), size, order=order)
+    return PSplineBasis(span(sample), size, order=order)
 
 
 def supported(basis: Any, times: HostArray) -> Basis:

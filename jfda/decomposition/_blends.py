@@ -43,7 +43,7 @@ def set_up(
     design = basis._matrix(t)
     xp = namespace(design, penalties)
     roots = [penalty._root(basis) for penalty in penalties]
-    blended = [_blend(roots, omega) for omega in omegas]
+    blended = [blend_roots(roots, omega) for omega in omegas]
     # Blends share a design, so a tall one is compressed once.
     shared = triangle(design) if xp is np else design
     spectra = [diagonalise(shared, root) for root in blended]
@@ -67,7 +67,7 @@ def set_up(
     return to_dtype(blends, dtype), stacked.log_unit
 
 
-def _blend(roots: list[Any], omega: float) -> Any:
+def blend_roots(roots: list[Any], omega: float) -> Any:
     shares = [(r, w) for r, w in zip(roots, (omega, 1 - omega), strict=False) if w > 0]
     scaled = [root._replace(log_scale=root.log_scale + np.log(w)) for root, w in shares]
     return scaled[0] if len(scaled) == 1 else add_roots(scaled)

@@ -22,7 +22,7 @@ from jfda._core.sample import Sample, fit_sample, read_sample
 from jfda._core.status import Status, announce, first_failure, holds, known, nonfinite, warn
 from jfda._core.summary import count, figure
 from jfda.basis import Basis, BSplineBasis, Curves
-from jfda.basis._defaults import _span
+from jfda.basis._defaults import span
 from jfda.basis._joined import Joined
 from jfda.decomposition._components import Geometry, components, geometry, read_count
 from jfda.decomposition._joint_deletion import select
@@ -116,7 +116,7 @@ def _candidates(given: Any, name: str) -> list[Basis | int]:
 def _pair(first: Basis | int, second: Basis | int, sample: Sample) -> tuple[Basis, Basis]:
     """A number means B-splines, on the other basis's domain if that is given."""
     given = [b for b in (first, second) if isinstance(b, Basis)]
-    domain = given[0]._ends if given else _span(sample)
+    domain = given[0]._ends if given else span(sample)
     if given and holds(abs(given[-1]._ends - domain).max() > 1e-6 * given[0]._length):
         raise ValueError(f"mean_basis and basis need one domain, got {first!r} and {second!r}")
 

@@ -23,7 +23,7 @@ from jfda.basis import Basis, Curves, Penalty
 from jfda.basis._defaults import p_splines
 from jfda.basis._penalties import frees_constants
 from jfda.basis._placement import Placement, place
-from jfda.decomposition._blends import _blend
+from jfda.decomposition._blends import blend_roots
 from jfda.decomposition._components import geometry, read_count
 from jfda.decomposition._fit import FPCAFit
 from jfda.decomposition._request import Request, from_model
@@ -112,7 +112,7 @@ def _set_up(
 ) -> tuple[Coordinates, HostArray]:
     """The coordinates, and the log of lambda's unit."""
     steps = 8 * basis.n_basis
-    root = _blend([penalty._root(basis) for penalty in penalties], omega)
+    root = blend_roots([penalty._root(basis) for penalty in penalties], omega)
     spectrum = diagonalise(basis._values(np.linspace(0, 1, steps)) / np.sqrt(steps), root)
     one = basis._one() * frees_constants(root, basis)
     coordinates = Coordinates(spectrum.transform, spectrum.roughness, one)

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jfda._core import linalg
+from jfda._core.bands import compressed
 from jfda._core.precision import epsilon, kernel, ratio, safe_sqrt
 from jfda.regression._response_solve import Solution
-from jfda.smoothing._mean_fit import _root
 
 #: The most numbers that one batch of permuted designs may hold.
 _BATCH = 2**21
@@ -38,13 +38,13 @@ def error_curves(
     q, r = linalg.qr(found.design / n**0.5)
     size = jax.lax.stop_gradient(abs(found.centred).max())
     z = ratio(found.centred, size)
-    noise = _root(z - q @ (q.T @ z), whole) / (float(n) * (n - d)) ** 0.5
+    noise = compressed(z - q @ (q.T @ z), whole) / (float(n) * (n - d)) ** 0.5
     solved = jnp.einsum("kij,cj->cik", found.inverses, contrasts)
     sampling = r @ solved
     prior = jnp.einsum("cik,ci->ck", solved, contrasts) - jnp.sum(sampling**2, axis=1)
     bias = jax.vmap(jnp.diag)(safe_sqrt(prior * jnp.sum(noise**2, axis=0)))
     rows = (sampling[:, :, None] * noise).reshape(len(contrasts), -1, len(transform))
-    return size * _root(jnp.concatenate([rows, bias], axis=1), whole) @ transform.T
+    return size * compressed(jnp.concatenate([rows, bias], axis=1), whole) @ transform.T
 
 
 @kernel()

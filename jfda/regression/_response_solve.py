@@ -20,6 +20,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jfda._core import linalg
+from jfda._core.bands import compressed
 from jfda._core.choice import Choice
 from jfda._core.descent import descend
 from jfda._core.precision import epsilon, kernel, safe_sqrt
@@ -27,7 +28,6 @@ from jfda._core.pytree import Pytree
 from jfda._core.status import Status, first_failure, nonfinite
 from jfda.regression._response_curves import Responses
 from jfda.smoothing import _mean_complete
-from jfda.smoothing._mean_fit import _root
 
 _SCAN = 10
 
@@ -62,7 +62,7 @@ def solve(
     z = z - z[0]
     z = z - z.mean(axis=0)
     scaled = x / n**0.5
-    root = _root(scaled, jnp.array(True))
+    root = compressed(scaled, jnp.array(True))
     across, held, along_s, along_t, bounds = _penalties(root, blocks, roughness, spectrum.bounds)
 
     free = along_s.sum(axis=0) == 0

@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jfda._core import bands, linalg
-from jfda._core.precision import kernel, precise, ratio
+from jfda._core import bands
+from jfda._core.precision import precise
 from jfda._core.pytree import static
 from jfda._core.search import Path
 from jfda._core.status import holds
@@ -59,7 +58,7 @@ class MeanFit(Fit):
                 "standard errors come from deleting each curve in turn, but without one of these "
                 "curves the rest do not determine the mean. Use more curves, or a larger lam"
             )
-        root = Curves(self.mean.basis, _root(self._deviations, self._replicated))
+        root = Curves(self.mean.basis, bands.compressed(self._deviations, self._replicated))
         return jnp.moveaxis(root(t, derivative), len(self.mean.shape), -1)
 
     def _lines(self) -> list[str]:
@@ -67,15 +66,3 @@ class MeanFit(Fit):
             f"the mean of {count(len(self._deviations), 'curve')} in {self.mean.basis!r}",
             f"lambda {figure(self.lam)} ({self._method}), df {figure(self.df)}",
         ]
-
-
-@kernel()
-def _root(rows: Float[Array, "... n K"], replicated: Array) -> Float[Array, "... r K"]:
-    """At most K rows with the same cross-product.
-
-    Holding Q constant leaves that product's derivative exact, whatever the rank.
-    """
-    if rows.shape[-2] > rows.shape[-1]:
-        unit = ratio(rows, abs(rows).max(axis=(-2, -1), keepdims=True))
-        rows = linalg.qr(jax.lax.stop_gradient(unit))[0].mT @ rows
-    return jnp.where(replicated[..., None, None], rows, jnp.nan)
