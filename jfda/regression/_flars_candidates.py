@@ -46,7 +46,8 @@ class Candidates(Pytree):
     #: For each row of the stack of scalars: the levels of a category, or None.
     levels: tuple[Any, ...] = static()
     grids: tuple[Coordinates, ...]
-    means: tuple[Float[Array, "curves p"], ...]
+    #: For each grid: the mean curves, and the mean columns about them, which gaps make non-zero.
+    means: tuple[tuple[Float[Array, "curves p"], Float[Array, "curves K"]], ...]
     origins: Float[HostArray, "M Q"]
     scales: tuple[Float[Array, " M"], Float[Array, " J"]]
 
@@ -55,17 +56,16 @@ class Candidates(Pytree):
         row, *curve = self.places[self.names.index(name)]
         scale, theta = self.scales[bool(curve)][row], thetas[bool(curve)][row]
         term: _terms.Term
-        zero: Any = np.zeros(len(theta), scale.dtype)
         if curve:
-            grid, mean = self.grids[curve[0]], self.means[curve[0]][curve[1]]
-            zero = zero[: grid.transform.shape[1]]
-            parts = grid.transform, zero + 1, 0.0, grid.t, mean, grid.functionals, grid.form
-            term = Functional(name, zero, scale, grid.basis, *parts)
+            grid = self.grids[curve[0]]
+            mean, centre = (part[curve[1]] for part in self.means[curve[0]])
+            parts = grid.transform, 0 * centre + 1, 0.0, grid.t, mean, grid.functionals, grid.form
+            term = Functional(name, centre, scale, grid.basis, *parts)
         elif (levels := self.levels[row]) is not None:
             centre = self.origins[row, : len(levels) - 1].astype(scale.dtype)
             term = _terms.Categorical(name, centre, scale, levels)
         else:
-            term = _terms.Scalar(name, zero[:1], scale, self.origins[row, 0])
+            term = _terms.Scalar(name, 0 * scale[None], scale, self.origins[row, 0])
         return term, theta[: term.width]
 
 
@@ -128,7 +128,14 @@ def _read(
         curves.append(columns)
 
     scalar_stack, origins, scalar_scales = _stacked(scalars, n, dtype)
-    curve_stack, _, curve_scales = _stacked(curves, n, dtype)
+    curve_stack, centres, curve_scales = _stacked(curves, n, dtype)
+
+    def averages(number: int, grid: Coordinates, means: list[Any]) -> tuple[Any, Any]:
+        rows = np.array([place[0] for place in places if place[1:2] == (number,)])
+        mean = namespace(means).array(means, dtype)
+        rest = centres[rows, : grid.functionals.shape[1]] - _product(mean, grid.functionals)
+        return mean, rest.astype(dtype)
+
     positions = [
         [i for i, place in enumerate(places) if len(place) == size] or [len(x)] for size in (1, 3)
     ]
@@ -137,7 +144,7 @@ def _read(
         tuple(places),
         tuple(levels),
         tuple(to_dtype(grid, dtype) for _, grid, _ in grids.values()),
-        tuple(namespace(means).array(means, dtype) for *_, means in grids.values()),
+        tuple(averages(*entry) for entry in grids.values()),
         origins,
         (scalar_scales, curve_scales),
     )
@@ -161,6 +168,12 @@ def _rank(value: Any, label: str, n: int) -> int:
 @functools.lru_cache(maxsize=32)
 def _averaging(n: int) -> np.ndarray:
     return np.full(n, 1 / n)
+
+
+def _product(values: Any, matrix: Any) -> HostArray:
+    """In float64, or if traced in JAX's widest float, with no wider constant in the program."""
+    values = on_host(values)
+    return values @ matrix.astype(values.dtype)
 
 
 def _is_plain(value: Any) -> bool:
@@ -194,7 +207,7 @@ def _curve(
         sample = read_sample(value, t, mask, label).with_gaps()
     mean, raw = _of_sample(sample, grid.basis, thaw(grid.t), to_dtype(grid.functionals, dtype))
     # Restoring the mean lets `_stacked` see how large rounding errors are.
-    return on_host(mean), (on_host(raw) + on_host(mean) @ grid.functionals).T
+    return on_host(mean), (on_host(raw) + _product(mean, grid.functionals)).T
 
 
 def _stacked(blocks: list[Any], n: int, dtype: np.dtype) -> tuple[Any, Any, Any]:
@@ -205,7 +218,7 @@ def _stacked(blocks: list[Any], n: int, dtype: np.dtype) -> tuple[Any, Any, Any]
     stack = on_host(xp.concatenate(padded)).reshape(-1, width, n)
     first = stack[..., 0].copy()
     stack -= first[..., None]  # so that a constant becomes exactly zero
-    offsets = (stack.reshape(-1, n) @ _averaging(n)).reshape(-1, width)
+    offsets = _product(stack.reshape(-1, n), _averaging(n)).reshape(-1, width)
     stack -= offsets[..., None]
     centres = first + offsets
     flat = constant(stack).reshape(len(stack), -1)
