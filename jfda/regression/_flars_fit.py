@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jfda._core import checks, summary
-from jfda._core.precision import is_traced, kernel
+from jfda._core.precision import is_traced, kernel, precise
 from jfda._core.pytree import Pytree, static
 from jfda.regression import _predictors
 from jfda.regression._flars_candidates import Candidates
@@ -81,6 +81,7 @@ class FLARSFit(summary.Fit):
         return self.coefficients_at(None)
 
     @property
+    @precise
     def intercept(self) -> Array:
         """The chosen model's prediction where every predictor is zero."""
         return self._mean + sum(jnp.sum(t.at_zero() * theta) for t, theta in self._terms(None))
