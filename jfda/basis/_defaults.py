@@ -27,7 +27,7 @@ def span(sample: Sample) -> HostArray:
     return domain
 
 
-def _size(basis: Any) -> int:
+def read_size(basis: Any) -> int:
     try:
         return checks.integer(basis, "basis", 1)
     except TypeError:
@@ -45,7 +45,7 @@ def b_splines(basis: Any, sample: Sample, degree: int, breaks: int) -> Basis:
         return basis
     order = max(4, degree + 2)
     if basis is not None:
-        return BSplineBasis(span(sample), _size(basis), order=order)
+        return BSplineBasis(span(sample), read_size(basis), order=order)
     return _following(sample.observed_times, span(sample), max(breaks, 2), order)
 
 
@@ -54,7 +54,7 @@ def p_splines(basis: Any, sample: Sample, degree: int, size: int) -> Basis:
     if isinstance(basis, Basis):
         return basis
     order = max(4, degree + 2)
-    size = max(size, order) if basis is None else _size(basis)
+    size = max(size, order) if basis is None else read_size(basis)
     return PSplineBasis(span(sample), size, order=order)
 
 

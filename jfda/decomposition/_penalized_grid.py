@@ -20,7 +20,7 @@ from jfda._core.sample import Sample
 from jfda._core.status import holds
 from jfda.basis import Basis, BSplineBasis, Derivative
 from jfda.basis._base import gram_root, quadrature
-from jfda.basis._defaults import _size, _span, b_splines, distinct_times
+from jfda.basis._defaults import b_splines, distinct_times, read_size, span
 from jfda.decomposition._components import geometry
 
 _MOST_FUNCTIONS = 100
@@ -52,10 +52,10 @@ def read_basis(basis: Any, period: Any, whole: Sample, sample: Sample) -> Basis:
         if not basis.periodic or holds(abs(basis._length / period - 1) > 1e-6):
             raise ValueError(f"{basis!r} does not have period {period}. Give only one of the two")
         return basis
-    start, size = _span(whole)[0], len(sample.t)
+    start, size = span(whole)[0], len(sample.t)
     if not is_traced(sample.t, period):
         size = len(np.unique(np.round((sample.t - start) / period, 7) % 1))
-    size = int(np.clip(size, 4, _MOST_FUNCTIONS)) if basis is None else _size(basis)
+    size = int(np.clip(size, 4, _MOST_FUNCTIONS)) if basis is None else read_size(basis)
     domain = namespace(start, period).stack([start, start + period])
     return BSplineBasis(domain, size, periodic=True)
 

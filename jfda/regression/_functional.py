@@ -13,6 +13,7 @@ from jfda._core.precision import (
     kernel,
     namespace,
     on_host,
+    precise,
     product,
     to_dtype,
 )
@@ -53,6 +54,7 @@ class Functional(Term):
         length = to_dtype(self.basis._length, self.scale.dtype)
         return Curves(self.basis, _coefficients(theta, self.transform, self.scale, length))
 
+    @precise
     def at_zero(self) -> Array:
         return -(self.centre + self.mean @ self.functionals) / self.scale
 
