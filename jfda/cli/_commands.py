@@ -14,6 +14,7 @@ import jfda
 from jfda._core.summary import count, table
 from jfda.cli import _figure, _fits, _input, _stream
 from jfda.cli._fits import Outcome
+from jfda.cli._wording import naming_curves
 from jfda.cli._write import Outputs, Table
 
 _SHOWN_SCORES = 10
@@ -47,7 +48,8 @@ def run(options: argparse.Namespace) -> str:
 def _fit(options: argparse.Namespace) -> Outcome:
     data = _input.load(options)
     name, settings = _fits.estimator(options)
-    fit = getattr(jfda, name)(data.y, data.t, **settings)
+    with naming_curves(data.ids):
+        fit = getattr(jfda, name)(data.y, data.t, **settings)
     t, labels, m = (
         _input.output_times(data.t, options.grid),
         _input.labels(data),
@@ -66,7 +68,8 @@ def _fit(options: argparse.Namespace) -> Outcome:
 def _score(options: argparse.Namespace) -> Outcome:
     fit, data = _fits.saved_fpca(options), _input.load(options)
     data = dataclasses.replace(data, t=_fits.scoring_times(fit, data.t, options))
-    scores, names = np.asarray(fit.transform(data.y, data.t)), _fits.component_names(fit)
+    with naming_curves(data.ids):
+        scores, names = np.asarray(fit.transform(data.y, data.t)), _fits.component_names(fit)
     rows = itertools.islice(zip(data.ids, *scores.T, strict=True), _SHOWN_SCORES)
     lines = [_input.describe(data, options), *table(["id", *names], rows)]
     if len(scores) > _SHOWN_SCORES:

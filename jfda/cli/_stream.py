@@ -99,6 +99,6 @@ def _score(fit: jfda.FPCAFit, rows: _Rows, t: np.ndarray, out: Path) -> None:
         try:
             sink.write(done, np.asarray(fit.transform(batch, t))[:size])
         except ValueError as error:
-            raise ValueError(f"{rows.path}, in the batch from row {done}: {error}") from None
+            raise ValueError(f"{rows.path}, counting from 0 at row {done}: {error}") from None
         done += size
     sink.finish(done)

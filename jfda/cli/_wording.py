@@ -1,6 +1,10 @@
-"""The library's messages, with its arguments named as the command's flags."""
+"""The library's messages, with flags for its arguments and ids for its row numbers."""
 
+import contextlib
 import re
+from collections.abc import Iterator
+
+import numpy as np
 
 from jfda.cli._options import READER
 
@@ -17,6 +21,7 @@ _PHRASES = {
     "turn on jax_enable_x64": "leave out --float32",
     "jfda.streaming": "--stream",
     "jfda.save": "--save",
+    "a penalty of lower order with lam > 0": "a lower --penalty with --lam above 0",
     "set df": "set --df",
     "df must": "--df must",
     "sep must": "--sep must",
@@ -43,3 +48,17 @@ def _flag(match: re.Match[str]) -> str:
         return match[0]
     value = re.sub(r"^'(\w+)'$", r"\1", match["value"] or "")
     return f"--{match['name']} {value}".rstrip()
+
+
+@contextlib.contextmanager
+def naming_curves(ids: np.ndarray) -> Iterator[None]:
+    """The library counts curves from 0, which a reader of the file would take for their ids."""
+
+    def named(match: re.Match[str]) -> str:
+        return f"{match[1]} {', '.join(repr(str(ids[int(i)])) for i in match[2].split(', '))}"
+
+    try:
+        yield
+    except ValueError as error:
+        message = re.sub(r"^(curves?) (\d+(?:, \d+)*)", named, str(error))
+        raise ValueError(message.replace(" of y:", ":")) from None
