@@ -126,7 +126,7 @@ def test_a_long_table_with_dates(run, tmp_path):
 
 def test_a_curve_is_named_by_its_id(run, tmp_path):
     (tmp_path / "a.csv").write_text("id,1,2,3,4\n1,5,6,8,9\n2,,,,\n3,1,,2,4\n")
-    assert "error: curve '2': no value is observed" in run("smooth a.csv")[2]
+    assert "error: curve '2': too few distinct times" in run("smooth a.csv")[2]
 
 
 def test_a_streamed_fpca_resumes(run, hip, monkeypatch, tmp_path):
