@@ -58,7 +58,7 @@ def entries(module: Any) -> Iterator[str]:
         yield f"### {name}"
         if not inspect.isclass(item):
             yield f"`{name}{signature(item)}`"
-        elif "Args:" in item.__doc__:
+        elif "Args:" in item.__doc__ or "sklearn" in item.__module__:
             yield f"`{name}{signature(item.__init__)}`"
         yield markdown(inspect.getdoc(item))
         if inspect.isclass(item):

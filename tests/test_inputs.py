@@ -120,7 +120,10 @@ def test_the_origin_and_unit_of_values_change_nothing(case, level, unit, x64):
     expected = fit(y, T, T)
     with jax.enable_x64(x64):
         found = np.asarray(fit(level + unit * y, T, T), float)
-    close((found - level) / unit, expected, 1e-6 if x64 else 1e-3)
+    rounding = (
+        np.spacing(np.float32(level)) / abs(np.asarray(expected)).max()
+    )  # of the result itself
+    close((found - level) / unit, expected, 1e-6 if x64 else 1e-3 + rounding)
 
 
 def test_dates_count_as_times(case):
@@ -149,7 +152,7 @@ def test_containers_and_layouts_change_nothing(case):
 def test_bad_data_are_named(case):
     fit, y = case
     with pytest.raises(ValueError, match=r"\(30, 24\) and t has shape \(30,\).*try .*\.T"):
-        fit(y.T, T, T)
+        fit(Y.T, T, T)
     y = y.copy()
     y[5, 7] = np.inf
     with pytest.raises(ValueError, match=r"\[5, 7\] is infinite"):

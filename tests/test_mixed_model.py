@@ -162,6 +162,15 @@ def test_intervals_cover_new_visits():
     assert 0.93 < np.mean(covered) < 0.97
 
 
+def test_selecting_and_then_fitting_beats_the_fixed_part():
+    selected = jfda.flars({name: v[KEPT] for name, v in DATA.x.items()}, Y, DATA.t).selected
+    assert set(DATA.relevant) <= set(selected)
+    fit = model({name: v[KEPT] for name, v in DATA.x.items() if name in selected})
+    new = {name: v[~KEPT] for name, v in DATA.x.items()}
+    own, fixed = fit.predict(new, NEW_GROUPS, NEW_TIMES), fit.predict(new)
+    assert np.mean((NEW_Y - own) ** 2) < 0.85 * np.mean((NEW_Y - fixed) ** 2)
+
+
 def test_boundaries_end_cleanly():
     """A random intercept has an infinite length scale, and plain noise has no variance at all."""
     for seed in range(10):
@@ -256,6 +265,7 @@ def test_a_fit_predicts_under_jit():
     ("call", "message"),
     [
         (lambda: model(method="gcv"), "method must be one of"),
+        (lambda: model(y=0 * Y), "the same in every row"),
         (lambda: model(lam="gcv"), "reml"),
         (lambda: model(kernel=Matern), "kernel must be one such as"),
         (lambda: model(kernel=Matern(length_scale=[1, 2])), "values for 2 inputs"),

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jfda._core import linalg
 from jfda._core.cache import remembered
 from jfda._core.diagonalise import Spectrum, diagonalise, triangle
 from jfda._core.precision import HostArray, constant, namespace, to_dtype
@@ -46,13 +47,15 @@ def set_up(
     blended = [blend_roots(roots, omega) for omega in omegas]
     # Blends share a design, so a tall one is compressed once.
     shared = triangle(design) if xp is np else design
+    maps = geometry(basis, derivative)
     spectra = [diagonalise(shared, root) for root in blended]
+    if derivative:
+        spectra = [_aligned(spectrum, maps.to_l2) for spectrum in spectra]
     grid = describe(t, design, spectra[0])
     crossed = grid.columns.T @ design
     rotations = xp.stack([crossed @ s.transform * s.seen for s in spectra])
     stacked = jax.tree.map(lambda *leaves: xp.stack(leaves), *spectra)
 
-    maps = geometry(basis, derivative)
     norms = xp.sum((maps.to_l2 @ spectra[0].transform * spectra[0].seen) ** 2)
     values = design if derivative == 0 else basis._differentiate(derivative)[0]._matrix(t)
     blends = Blends(
@@ -65,6 +68,21 @@ def set_up(
         maps.from_l2.T @ (values.T @ values) @ maps.from_l2,
     )
     return to_dtype(blends, dtype), stacked.log_unit
+
+
+def _aligned(spectrum: Spectrum, to_derivative: HostArray) -> Spectrum:
+    """Turn the penalty's free functions, which come in no special frame, to orthogonal derivatives.
+
+    The risk weights each coordinate by its derivative, so it would otherwise depend on the frame.
+    """
+    xp, size = namespace(spectrum, to_derivative), len(spectrum.seen)
+    free = spectrum.roughness == 0
+    slopes = constant(to_derivative @ spectrum.transform) * free
+    gram = slopes.T @ slopes
+    # Large, distinct diagonal entries keep the other coordinates as they are, and in order.
+    others = xp.diag(xp.where(free, 0, 2 + xp.arange(size) / size))
+    turn = linalg.eigh(gram / (xp.trace(gram) + 1e-30) + others)[1]
+    return spectrum._replace(transform=spectrum.transform @ turn)
 
 
 def blend_roots(roots: list[Any], omega: float) -> Any:

@@ -86,7 +86,7 @@ def functional(
     name: str, value: Any, t: Any, mask: Any, basis: Any, penalty: Penalty, dtype: np.dtype
 ) -> tuple[Functional, Float[Array, "n K"]]:
     """The term for training curves, and its columns."""
-    label = f"x[{name!r}]"
+    label, seen = f"x[{name!r}]", None
     if isinstance(value, Curves):
         if len(value.shape) != 1:
             raise ValueError(f"{label} must hold one curve for each row, got shape {value.shape}")
@@ -96,6 +96,10 @@ def functional(
         form, grid = "Curves", basis._times(np.linspace(0, 1, 401))
     else:
         sample = read_sample(value, t, mask, label)
+        if sample.mask is None and not is_traced(sample.y) and holds(_has_gaps(sample.y)):
+            sample = sample.with_gaps()
+        if sample.t.ndim == 1 and sample.mask is not None and not is_traced(sample.mask, sample.t):
+            seen = np.asarray(sample.mask.any(axis=0))
         breaks = min(distinct_times(sample), DEFAULT_BREAKS) if basis is None else 0
         basis = b_splines(basis, sample, penalty._degree, breaks)
         form, grid = "grid", sample.t
@@ -105,7 +109,7 @@ def functional(
                 "own",
                 start + (end - start) * np.linspace(0, 1, max(101, 2 * grid.shape[1])),
             )
-    transform, roughness, functionals, log_unit = _set_up(grid, basis, penalty, dtype)
+    transform, roughness, functionals, log_unit = _set_up(grid, basis, penalty, dtype, seen)
 
     if form == "Curves":
         average = value.mean()
@@ -123,12 +127,25 @@ def functional(
 
 
 @remembered
-def _set_up(t: HostArray, basis: Basis, penalty: Penalty, dtype: np.dtype) -> tuple[Any, ...]:
+def _set_up(
+    t: HostArray, basis: Basis, penalty: Penalty, dtype: np.dtype, seen: Any = None
+) -> tuple[Any, ...]:
+    """A time that is not `seen` in any curve gets no weight."""
     spectrum = l2_spectrum(basis, penalty._root(basis))
-    weights = _integrals.trapezoid((t - basis.domain[0]) / basis._length)
+    u = (t - basis.domain[0]) / basis._length
+    if seen is None or is_traced(u) or not seen.any():
+        weights = _integrals.trapezoid(u)
+    else:
+        weights = np.zeros(len(u))
+        weights[seen] = _integrals.trapezoid(u[seen])
     functionals = weights[:, None] * basis._matrix(t) @ spectrum.transform
     log_unit = spectrum.log_unit - 2 * namespace(basis._length).log(basis._length)
     return *to_dtype((spectrum.transform, spectrum.roughness, functionals), dtype), log_unit
+
+
+def _has_gaps(y: Any) -> Any:
+    """Whether some time may never be observed. In NumPy, the first curve can tell."""
+    return np.isnan(y[0]) if isinstance(y, np.ndarray) else _nonfinite(y)
 
 
 def _of_sample(sample: Sample, basis: Basis, grid: HostArray, functionals: Any) -> tuple[Any, Any]:

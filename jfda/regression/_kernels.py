@@ -172,7 +172,7 @@ class Matern(_Stationary):
 
     def _correlation(self, squared: Array) -> Array:
         r = safe_sqrt(2 * self.nu * squared)
-        return {0.5: 1, 1.5: 1 + r, 2.5: 1 + r + r**2 / 3}[self.nu] * jnp.exp(-r)
+        return (1 + r * (self.nu > 1) + r**2 / 3 * (self.nu > 2)) * jnp.exp(-r)
 
 
 class _Pair(Kernel):

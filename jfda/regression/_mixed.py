@@ -7,7 +7,7 @@ import numpy as np
 from jfda._core import checks
 from jfda._core.precision import is_traced, to_dtype
 from jfda._core.pytree import Frozen
-from jfda._core.status import announce
+from jfda._core.status import announce, holds
 from jfda.regression import _mixed_rows, _predictors, _smoothness
 from jfda.regression._families import read_family, read_response
 from jfda.regression._glm import _require_identified, read_rows
@@ -67,6 +67,8 @@ def mixed_model(
     x, family = _predictors.named(x), read_family("gaussian", None)
     y = read_response(y, family)[0]
     n, dtype = len(y), _predictors.common_dtype(y, *x.values())
+    if holds(y.min() == y.max()):
+        raise ValueError("y is the same in every row, so there is no variance to divide up")
     subjects, codes = _mixed_rows.read_groups(groups, n)
     if len(subjects) == n and not isinstance(kernel, Linear):
         raise ValueError(
@@ -76,7 +78,7 @@ def mixed_model(
     names = _mixed_rows.input_names(inputs)
     points = _mixed_rows.read_inputs(inputs, n, names)
     kernel._require_inputs(points.shape[1])
-    origin = np.zeros(points.shape[1]) if is_traced(points) else points.mean(axis=0)
+    origin: Any = np.zeros(points.shape[1]) if is_traced(points) else points.mean(axis=0)
 
     terms, blocks = _predictors.read_terms(x, n, dtype, t, basis, penalty, mask)
     lam = method if lam is None else lam
@@ -92,7 +94,7 @@ def mixed_model(
         origin.astype(dtype),
         method,
     )
-    _require_identified(terms, aliased, n)
+    _require_identified(terms, aliased, found.problem.weights)
     announce(found.status, UNIDENTIFIED="the fixed effects fit every row. Drop some predictors")
     chosen, path = _smoothness.report(terms, choices, *lams)
     return MixedModelFit(

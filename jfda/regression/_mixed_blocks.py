@@ -87,14 +87,19 @@ def whitener(blocks: Float[Array, "m m s"]) -> Float[Array, "m m s"]:
         lower = linalg.cholesky(jnp.moveaxis(blocks, -1, 0))
         return linalg.solve_triangular(lower, jnp.broadcast_to(identity, lower.shape), lower=True).T
 
-    def border(j: Any, found: Array) -> Array:
-        known = times(blocks[j][None], found)[0]
-        # The noise makes the pivot at least 1, whatever rounding says.
-        pivot = jnp.maximum(blocks[j, j] - times(known[None], known[:, None])[0, 0], 0.5)
-        column = identity[j][:, None] - times(found, known[:, None])[:, 0]
-        return found.at[:, j].set(column * lax.rsqrt(pivot))
+    # Gaussian elimination, which leaves its row operations in the cells that it has cleared.
+    index = np.arange(m)[:, None]
 
-    return lax.fori_loop(0, m, border, jnp.zeros_like(blocks))
+    def eliminate(j: Any, cells: Array) -> Array:
+        # The noise makes a pivot at least 1, whatever rounding says.
+        multiples = jnp.where(index > j, cells[j] / jnp.maximum(cells[j, j], 0.5), 0)[:, None]
+        cleared = (index[:, None] > j) & (index == j)
+        return jnp.where(cleared, -multiples, cells - multiples * cells[j])
+
+    cells = lax.fori_loop(0, m - 1, eliminate, blocks)
+    pivots = jnp.maximum(cells[index[:, 0], index[:, 0]], 0.5)
+    unit = jnp.where(index[:, None] < index, cells.swapaxes(0, 1), identity[..., None])
+    return unit * lax.rsqrt(pivots)
 
 
 def log_determinant(whiteners: Float[Array, "m m s"]) -> Array:

@@ -87,7 +87,7 @@ class MixedModelFit(GLMFit):
         if similarity is None:
             return mean
         weights = _mixed_rows.read_similarity(similarity, self.subjects, len(mean))
-        parts = self._known_codes, points, weights.astype(mean.dtype)
+        parts: Any = self._known_codes, points, weights.astype(mean.dtype)
         return mean + (asked < 0) * _mixed_posterior.borrowed(*self._model, *parts)
 
     @precise
@@ -138,7 +138,7 @@ class MixedModelFit(GLMFit):
         ours, theirs = self._single, smaller._single
         if self._codes != smaller._codes or holds(ours.y != theirs.y):
             raise ValueError("the fits are of different data. Give both the same y and groups")
-        if jax.tree.structure(self.kernel) != jax.tree.structure(smaller.kernel):
+        if len({jax.tree.structure(fit.kernel) for fit in (self, smaller)}) > 1:
             raise ValueError("the fits differ in their kernels. Compare their log_likelihood")
         names = [{term.name for term in fit._terms} for fit in (self, smaller)]
         if not names[0] >= names[1] or holds(~_inference.adds_df(ours, theirs)):
@@ -153,7 +153,7 @@ class MixedModelFit(GLMFit):
         return thaw(self._codes).astype(np.int32)
 
     @property
-    def _model(self) -> tuple[Any, ...]:
+    def _model(self) -> tuple[Any, Any, Any, Any]:
         origin = thaw(self._origin).astype(self.df.dtype)
         return self._single, self._random, origin, lay_out(self._known_codes)
 

@@ -102,16 +102,17 @@ def maximise(
 
     def kernel_at(logs: Array) -> Kernel:
         parts = zip(jnp.split(jnp.exp(logs), ends[:-1]), leaves, strict=True)
-        return tree.unflatten([part.reshape(leaf.shape[:-1]) for part, leaf in parts])
+        return jax.tree.unflatten(tree, [part.reshape(leaf.shape[:-1]) for part, leaf in parts])
 
     def moments(logs: Array, with_slopes: bool) -> Any:
-        """The cross-product and log |C|, and if asked their derivatives along a last axis."""
+        """The cross-product and log |C|, and if asked their derivatives along a first axis."""
 
         def one(chunk: Any) -> Any:
             def covariance(logs: Array) -> Array:
                 return blocks.covariance(kernel_at(logs), origin, *chunk[:2])
 
-            root = blocks.whitener(covariance(logs))
+            matrix, linear = jax.linearize(covariance, logs)
+            root = blocks.whitener(matrix)
             white = blocks.times(chunk[2], root)
             found = blocks.gram(white, white), blocks.log_determinant(root)
             if not with_slopes:
@@ -119,11 +120,11 @@ def maximise(
             # To first order both are linear in C, which spares differentiating the factorisation.
             solved, inverse = (blocks.times(a, root.swapaxes(0, 1)) for a in (white, root))
 
-            def linearised(logs: Array) -> tuple[Array, Array]:
-                matrix = covariance(logs)
-                return -blocks.gram(blocks.times(solved, matrix), solved), jnp.vdot(inverse, matrix)
+            def slope(direction: Array) -> tuple[Array, Array]:
+                change = linear(direction)
+                return -blocks.gram(blocks.times(solved, change), solved), jnp.vdot(inverse, change)
 
-            return found, jax.jacfwd(linearised)(logs)
+            return found, lax.map(slope, jnp.eye(k, dtype=logs.dtype))
 
         each = [lax.map(one, bucket) for bucket in buckets]
         return jax.tree.map(lambda *parts: jnp.concatenate(parts).sum(axis=0), *each)
@@ -132,7 +133,7 @@ def maximise(
         found, slopes = moments(x[:k], True)
         deviance = jax.value_and_grad(likelihood.deviance, (0, 1, 2), has_aux=True)
         (value, _), (by_gram, by_log, by_lam) = deviance(*found, x[k:])
-        by_kernel = jnp.tensordot(by_gram, slopes[0], 2) + by_log * slopes[1]
+        by_kernel = jnp.tensordot(slopes[0], by_gram, 2) + by_log * slopes[1]
         return value, jnp.concatenate([by_kernel, by_lam])
 
     def survey(logs: Array) -> tuple[Array, Array]:

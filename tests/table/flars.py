@@ -20,4 +20,12 @@ def outputs(fit):
     return fit.intercept, coefficients["x"](AT), coefficients["z"], fit.path.cd, fit.path.rss
 
 
-ROWS = [Row("flars", lambda d, t: jfda.flars(*d, t, basis=8, max_steps=3), outputs, candidates)]
+ROWS = [
+    Row("flars", lambda d, t: jfda.flars(*d, t, basis=8, max_steps=3), outputs, candidates),
+    Row(
+        "canonical_correlation",
+        lambda d, t: jfda.canonical_correlation(*d, t, basis=8),
+        lambda fit: (fit.correlation, fit.coefficients["x"](AT), fit.coefficients["z"]),
+        candidates,
+    ),
+]
