@@ -78,3 +78,12 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_runtest_teardown(item, nextitem):
+    """Between groups, drop old programs: each maps memory, and Linux allows 65,530 maps."""
+    maps = Path("/proc/self/maps")
+    groups = {test and test.get_closest_marker("xdist_group").args for test in (item, nextitem)}
+    if len(groups) > 1 and maps.exists() and maps.read_bytes().count(b"\n") > 15_000:
+        jax.clear_caches()

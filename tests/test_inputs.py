@@ -58,6 +58,27 @@ def selected(y, t, at):
     return jfda.flars(x, value_at(y, t, 0.45), t).predict(x)[:, None]
 
 
+def correlated(y, t, at):
+    response = value_at(y, t, 0.45)
+    scores = np.asarray(jfda.canonical_correlation(y, response, t).scores, float)
+    return (response.mean() + response.std() * scores)[:, None]
+
+
+def with_subjects(y, t, at):
+    """The subjects and their visits follow from the values, so that they move with their rows."""
+    first, last = value_at(y, t, 0), value_at(y, t, 1)
+    rank = np.argsort(np.argsort(first, kind="stable"))
+    options = {"groups": rank // 4, "inputs": rank % 4, "kernel": jfda.kernels.Constant()}
+    return jfda.mixed_model(y, first + last - last.mean(), t, basis=8, **options).fitted[:, None]
+
+
+def stimulated(y, t, at):
+    values = pd.DataFrame(y).astype(float).to_numpy()
+    centred = values - np.median(values[np.isfinite(values)])
+    x = np.stack([values, abs(centred)], axis=1)
+    return jfda.repeated_stimulus_glm(x, value_at(y, t, 0.45), t, basis=8).fitted[:, None]
+
+
 def on_scalars(y, t, at):
     x = {"start": value_at(y, t, 0)}
     return jfda.function_on_scalar(x, y, t, basis=K).predict(x)(at)
@@ -80,6 +101,9 @@ FITS = {
     "joint_fpca": lambda y, t, at: rebuilt(jfda.joint_fpca(y, t, 2, mean_basis=6, basis=K), at),
     "glm": regressed,
     "flars": selected,
+    "canonical_correlation": correlated,
+    "mixed_model": with_subjects,
+    "repeated_stimulus_glm": stimulated,
     "function_on_scalar": on_scalars,
     "function_on_function": on_curves,
 }
@@ -120,9 +144,8 @@ def test_the_origin_and_unit_of_values_change_nothing(case, level, unit, x64):
     expected = fit(y, T, T)
     with jax.enable_x64(x64):
         found = np.asarray(fit(level + unit * y, T, T), float)
-    rounding = (
-        np.spacing(np.float32(level)) / abs(np.asarray(expected)).max()
-    )  # of the result itself
+    # A float32 result near the level cannot be closer than the spacing of floats there.
+    rounding = np.spacing(np.float32(level)) / abs(np.asarray(expected)).max()
     close((found - level) / unit, expected, 1e-6 if x64 else 1e-3 + rounding)
 
 
@@ -151,11 +174,12 @@ def test_containers_and_layouts_change_nothing(case):
 
 def test_bad_data_are_named(case):
     fit, y = case
-    with pytest.raises(ValueError, match=r"\(30, 24\) and t has shape \(30,\).*try .*\.T"):
+    transposed = r"\(30, 24\) and t has shape \(30,\).*try .*\.T"
+    with pytest.raises(ValueError, match="Its axes are" if fit is stimulated else transposed):
         fit(Y.T, T, T)
     y = y.copy()
     y[5, 7] = np.inf
-    with pytest.raises(ValueError, match=r"\[5, 7\] is infinite"):
+    with pytest.raises(ValueError, match=r"\[5, (0, )?7\] is infinite"):
         fit(y, T, T)
     with pytest.raises(ValueError, match="too coarse"):
         fit(Y, (1.7e9 + 1000 * T).astype(np.float32), T)

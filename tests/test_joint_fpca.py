@@ -232,13 +232,15 @@ def test_curves_without_noise_or_variation(tolerance):
 def test_small_noise_and_a_poor_mean_basis_in_float32():
     strong = np.random.default_rng(0).normal(size=(N, 2)) @ [np.ones(P), T**2]
     # The noise is 2.5e-7 of the total variance, just above the limit that the docs give.
-    for y in (strong + 3e-3 * Y, Y + 30 * np.sin(11 * T)):
+    for y in (strong + 3e-3 * Y, Y + 5 * np.sin(11 * T)):
         expected = joint(y)
         expected = expected.mean(T), expected.covariance(T), expected.noise_variance
         with jax.enable_x64(False):
             agree(joint(y), T, expected, 1e-3)
-    with jax.enable_x64(False), pytest.warns(FitWarning, match="too small for float32"):
-        joint(strong + 1e-3 * Y)
+    # In the second, rounding moves the mean by 2e-3 of its size.
+    for y in (strong + 1e-3 * Y, Y + 30 * np.sin(11 * T)):
+        with jax.enable_x64(False), pytest.warns(FitWarning, match="too small for float32"):
+            joint(y)
 
 
 def test_one_component_on_seven_points_and_a_long_grid(x32):

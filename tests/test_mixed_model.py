@@ -163,12 +163,13 @@ def test_intervals_cover_new_visits():
 
 
 def test_selecting_and_then_fitting_beats_the_fixed_part():
-    selected = jfda.flars({name: v[KEPT] for name, v in DATA.x.items()}, Y, DATA.t).selected
+    known, new = slice(0, None, 2), slice(1, None, 2)  # every other visit
+    (_, *seen), (_, y, *where) = rows(known), rows(new)
+    selected = jfda.flars({name: v[known] for name, v in DATA.x.items()}, seen[0], DATA.t).selected
     assert set(DATA.relevant) <= set(selected)
-    fit = model({name: v[KEPT] for name, v in DATA.x.items() if name in selected})
-    new = {name: v[~KEPT] for name, v in DATA.x.items()}
-    own, fixed = fit.predict(new, NEW_GROUPS, NEW_TIMES), fit.predict(new)
-    assert np.mean((NEW_Y - own) ** 2) < 0.85 * np.mean((NEW_Y - fixed) ** 2)
+    fit = model({name: DATA.x[name][known] for name in selected}, *seen)
+    x = {name: v[new] for name, v in DATA.x.items()}
+    assert np.mean((y - fit.predict(x, *where)) ** 2) < 0.85 * np.mean((y - fit.predict(x)) ** 2)
 
 
 def test_boundaries_end_cleanly():

@@ -131,6 +131,32 @@ def test_loo_chooses_the_least_loo_deviance():
     close(found.path.scores[8], fit(lam=found.path.lams[8]).loo_deviance, 1e-7)
 
 
+def test_gcv_and_a_grid_choose_the_least_score():
+    def gcv(found):
+        return N * found.deviance / (N - found.df) ** 2
+
+    grid = np.logspace(-6, -1, 6)
+    found, scores = fit(lam="gcv", lam_grid=grid), [gcv(fit(lam=lam)) for lam in grid]
+    close(found.path.scores, scores, 1e-6)
+    close(found.lam["x"], grid[np.argmin(scores)])
+
+
+def test_a_weight_counts_a_subject_that_many_times():
+    counts = 1 + np.arange(N) % 2
+    rows = np.repeat(np.arange(N), counts)
+    weighted, repeated = fit(weights=counts), fit(X[rows], Y[rows], AGE[rows])
+    close(weighted.stimulus_weights, repeated.stimulus_weights, 1e-6)
+    close(weighted.fitted[rows], repeated.fitted, 1e-6)
+
+
+def test_reml_finds_and_covers_the_effect_on_a_binary_response():
+    found = fit(y=RESPONSES["binomial"], family="binomial", lam="reml")
+    lower, upper = found.band("x", T, simultaneous=True)
+    assert ((lower < BETA / 2) & (upper > BETA / 2)).all()
+    assert ((lower > 0) | (upper < 0)).any()
+    assert (abs(found.stimulus_weights - GAMMA) < 3 * found.stderr("stimulus_weights")).all()
+
+
 def test_recovers_the_simulated_study_in_float32(x32):
     study = jfda.datasets.simulate_heart_rate()
     assert study.x["heart_rate"].shape == (63, 19, 301)

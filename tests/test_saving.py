@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 
 import jfda
+from jfda._core.pytree import Pytree
 from jfda._core.summary import Fit
+from jfda._saving import _records
 
 from common import T, close
 
@@ -53,6 +55,10 @@ def test_every_kind_of_fit_has_a_file_of_format_version_1():
 
     files = [path for path in SAVED.glob("*.npz") if ".outputs" not in path.name]
     assert kinds(Fit) <= {type(jfda.load(path)) for path in files}
+
+
+def test_no_two_records_share_a_name():
+    assert not [name for name, record in _records(Pytree).items() if record is None]
 
 
 def test_the_header_is_json_with_a_version(path):

@@ -50,7 +50,7 @@ class Choice(Pytree):
         *,
         shape: tuple[int, ...] = (),
         batch: int | None = None,
-        **search: int,
+        **search: Any,
     ) -> tuple[Array, Path]:
         """Inside a kernel: the fixed lambda, the best of the grid, or the best of all."""
         if self.values is None:

@@ -33,8 +33,8 @@ def simulate_heart_rate(
 ) -> HeartRateSimulation:
     """Simulated heart rates that jump after each stimulus, and by less as it is repeated.
 
-    The sizes are those of the study in chapter 5 of Ratcliffe (2000), Functional Data Analysis with Applications
-    in Biostatistics. The effects are invented.
+    The sizes are those of the study in chapter 5 of Ratcliffe (2000), Functional Data Analysis with
+    Applications in Biostatistics. The effects are invented.
 
     Args:
         n: The number of subjects.

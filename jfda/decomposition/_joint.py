@@ -15,6 +15,7 @@ from jfda._core.precision import (
     outside_transforms,
     precise,
     ratio,
+    safe_sqrt,
     to_dtype,
 )
 from jfda._core.pytree import freeze
@@ -27,7 +28,7 @@ from jfda.basis._joined import Joined
 from jfda.decomposition._components import Geometry, components, geometry, read_count
 from jfda.decomposition._joint_deletion import select
 from jfda.decomposition._joint_fit import JointFPCAFit
-from jfda.decomposition._joint_moments import Frame, Moments, frame, moments_of
+from jfda.decomposition._joint_moments import Frame, JointMoments, frame, moments_of
 from jfda.decomposition._joint_solve import MOST_CYCLES, solve
 from jfda.decomposition._model import Model
 
@@ -169,7 +170,7 @@ def _fit(
 
 @kernel("k", "cyclic")
 def _solve(
-    moments: Moments, for_mean: Frame, for_modes: Frame, maps: Geometry, k: int, cyclic: bool
+    moments: JointMoments, for_mean: Frame, for_modes: Frame, maps: Geometry, k: int, cyclic: bool
 ) -> tuple[tuple[Array, ...], tuple[Array, ...], dict[str, Any]]:
     """Coefficients in each basis, the model in the two bases together, and the fit's figures."""
     fit = solve(moments, for_mean.columns, k, cyclic)
@@ -184,7 +185,9 @@ def _solve(
     present = (values > 4 * epsilon(values) * values[0]) & (jnp.trace(fit.moment) > fit.floor)
     # The likelihood weighs the components against the noise, so the noise must not be rounding.
     total, points = jnp.trace(fit.moment), len(for_mean.columns)
-    swamped = (fit.noise < epsilon(total) * total) & (points * fit.drift**2 > 1e-6 * total)
+    # The further the mean has moved along the components, the more that rounding matters.
+    moved = safe_sqrt(ratio(points * fit.drift**2, total))
+    swamped = (fit.noise < epsilon(total) * total * jnp.maximum(10 * moved, 1)) & (moved > 1e-3)
     status = first_failure(
         UNIDENTIFIED=for_mean.singular | for_modes.singular,
         NONFINITE=nonfinite(moments, fit, values),

@@ -14,7 +14,7 @@ from jfda._core.rows import as_input
 from jfda._core.sample import Sample
 from jfda._core.summary import figure, table
 from jfda.basis import Basis
-from jfda.decomposition._joint_moments import Moments, frame, moments_of
+from jfda.decomposition._joint_moments import JointMoments, frame, moments_of
 from jfda.decomposition._joint_solve import solve
 
 
@@ -65,7 +65,7 @@ def select(
     shape = len(mean_sizes), len(sizes)
     scores, settled = np.empty(shape, sample.dtype), np.empty(shape, bool)
     for j in range(len(sizes)):
-        moments: dict[Basis, Moments] = {}
+        moments: dict[Basis, JointMoments] = {}
         for i, (mean_basis, basis) in enumerate(row[j] for row in pairs):
             if basis not in moments:
                 moments[basis] = moments_of(y, columns(basis, "basis", max(sizes)), sample.dtype)
@@ -76,7 +76,7 @@ def select(
 
 @kernel("k", "cyclic")
 def _score(
-    y: Array, moments: Moments, mean_columns: Array, k: int, cyclic: bool
+    y: Array, moments: JointMoments, mean_columns: Array, k: int, cyclic: bool
 ) -> tuple[Array, Array]:
     (p, q), m = moments.columns.shape, mean_columns.shape[1]
 

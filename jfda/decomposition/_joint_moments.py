@@ -24,7 +24,7 @@ class Frame(Pytree):
     singular: Bool[Array, ""]
 
 
-class Moments(Pytree):
+class JointMoments(Pytree):
     """The sufficient statistics. Only the mean has the length of the grid."""
 
     n: Float[Array, ""]
@@ -36,7 +36,7 @@ class Moments(Pytree):
     scatter: Float[Array, "q q"]
     outside: Float[Array, ""]
 
-    def without(self, curve: Float[Array, " p"]) -> "Moments":
+    def without(self, curve: Float[Array, " p"]) -> "JointMoments":
         """The statistics of the other curves."""
         centred, weight = curve - self.mean, self.n / (self.n - 1)
         z = centred @ self.columns
@@ -66,7 +66,7 @@ def frame(basis: Basis, t: HostArray, dtype: np.dtype, name: str) -> Frame:
     return to_dtype(Frame(columns, inverse, namespace(singular).asarray(singular)), dtype)
 
 
-def moments_of(y: Any, columns: Float[Array, "p q"], dtype: np.dtype) -> Moments:
+def moments_of(y: Any, columns: Float[Array, "p q"], dtype: np.dtype) -> JointMoments:
     """One pass over the curves."""
     shift = near_mean(y, dtype)
     z, (total, outside) = reduce_rows(Reducer(_reduce, (shift, columns)), y, dtype)
@@ -81,11 +81,11 @@ def _reduce(y: Array, valid: Any, shift: Array, columns: Array) -> tuple[Array, 
 
 
 @kernel()
-def _centre(z: Array, total: Array, outside: Array, shift: Array, columns: Array) -> Moments:
+def _centre(z: Array, total: Array, outside: Array, shift: Array, columns: Array) -> JointMoments:
     n = jnp.asarray(len(z), z.dtype)
     offset, z = total / n, z - z.mean(axis=0)
     outside -= n * jnp.sum((offset - columns @ (offset @ columns)) ** 2)
     # On its own axes the scatter keeps small variances that large ones would round away.
     turn = linalg.eigh(z.T @ z)[1][:, ::-1]
     z = z @ turn
-    return Moments(n, shift + offset, columns @ turn, turn, z.T @ z, outside)
+    return JointMoments(n, shift + offset, columns @ turn, turn, z.T @ z, outside)

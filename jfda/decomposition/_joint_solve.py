@@ -24,7 +24,7 @@ from jfda._core.eigen import leading_eigh
 from jfda._core.implicit import at_root
 from jfda._core.precision import epsilon, safe_sqrt
 from jfda._core.pytree import Pytree, static
-from jfda.decomposition._joint_moments import Moments
+from jfda.decomposition._joint_moments import JointMoments
 
 MOST_CYCLES = 2000
 _MOST_NEWTON_STEPS = 200
@@ -40,7 +40,7 @@ class Spectrum(Pytree):
     misfit: Float[Array, " q"]
 
 
-class Solution(Pytree):
+class JointSolution(Pytree):
     """A fit in the coordinates of the two sets of columns."""
 
     mean: Float[Array, " m"]
@@ -95,7 +95,9 @@ class _Problem(Pytree):
         return inside @ self.overlap + self.slope - self.curvature @ move
 
 
-def solve(moments: Moments, mean_columns: Float[Array, "p m"], k: int, cyclic: bool) -> Solution:
+def solve(
+    moments: JointMoments, mean_columns: Float[Array, "p m"], k: int, cyclic: bool
+) -> JointSolution:
     """Fit from the least-squares mean. Columns of zeros, in either basis, change nothing."""
     problem, start, unit = _about_least_squares(moments, mean_columns, k, cyclic)
     found, settled = (_cycle if cyclic else _newton)(lax.stop_gradient(problem))
@@ -109,7 +111,7 @@ def solve(moments: Moments, mean_columns: Float[Array, "p m"], k: int, cyclic: b
     at = problem.spectrum(move)
     misfit, directions = at.vectors @ at.misfit, at.vectors[:, :k]
     variances = at.values[:k] - (0 if cyclic else at.noise)
-    return Solution(
+    return JointSolution(
         mean=start + unit * move,
         directions=directions,
         factor=unit * directions * safe_sqrt(variances),
@@ -122,7 +124,7 @@ def solve(moments: Moments, mean_columns: Float[Array, "p m"], k: int, cyclic: b
 
 
 def _about_least_squares(
-    moments: Moments, mean_columns: Array, k: int, cyclic: bool
+    moments: JointMoments, mean_columns: Array, k: int, cyclic: bool
 ) -> tuple[_Problem, Array, Array]:
     columns, eps = moments.columns, epsilon(moments.mean)
     start = moments.mean @ mean_columns

@@ -14,7 +14,7 @@ from jfda._core.pytree import Pytree
 from jfda._core.search import Path
 from jfda._core.status import first_failure, nonfinite
 from jfda.decomposition._components import signs
-from jfda.decomposition._penalized_grid import Frame
+from jfda.decomposition._penalized_grid import PenalizedFrame
 from jfda.decomposition._penalized_solve import penalized_components
 
 
@@ -30,7 +30,7 @@ class Part(Pytree):
     from_values: Float[Array, "p k"]
 
 
-class Solution(Pytree):
+class PenalizedSolution(Pytree):
     parts: list[Part]
     eigenvalues: Float[Array, " k"]
     shares: Float[Array, " k"]
@@ -43,7 +43,9 @@ class Solution(Pytree):
 
 
 @kernel("k")
-def solve(ys: list[Array], frames: list[Frame], units: Array, choice: Choice, k: int) -> Solution:
+def solve(
+    ys: list[Array], frames: list[PenalizedFrame], units: Array, choice: Choice, k: int
+) -> PenalizedSolution:
     """`units` bring each variable's roughness to the unit of the lambdas in `choice`."""
     xs, means, missed, noises = zip(*map(_reduce, ys, frames), strict=True)
     x, n = jnp.concatenate(xs, axis=1), len(xs[0])
@@ -78,7 +80,7 @@ def solve(ys: list[Array], frames: list[Frame], units: Array, choice: Choice, k:
         functions = f.functions @ mean, (f.functions @ u).T, factor.T, factor
         parts.append(Part(*functions, noise, f.inverse.T @ u, weights))
     eigenvalues = variances * size**2
-    return Solution(
+    return PenalizedSolution(
         parts,
         eigenvalues,
         ratio(variances, jnp.sum(x**2) / n),
@@ -93,7 +95,7 @@ def solve(ys: list[Array], frames: list[Frame], units: Array, choice: Choice, k:
     )
 
 
-def _reduce(y: Float[Array, "n p"], frame: Frame) -> tuple[Array, Array, Array, Array]:
+def _reduce(y: Float[Array, "n p"], frame: PenalizedFrame) -> tuple[Array, Array, Array, Array]:
     """Centred coordinates, those of the mean, what they miss of it, and the noise variance."""
     (n, p), size = y.shape, len(frame.gain)
     drift = jnp.mean(y - y[0], axis=0)  # exactly zero for identical curves

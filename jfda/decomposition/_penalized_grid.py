@@ -27,7 +27,7 @@ _MOST_FUNCTIONS = 100
 _TETHER = 0.02
 
 
-class Frame(Pytree):
+class PenalizedFrame(Pytree):
     """One variable's orthonormal functions, smoothest first."""
 
     #: Their coefficients in the basis, and the map from coefficients back to coordinates.
@@ -61,7 +61,7 @@ def read_basis(basis: Any, period: Any, whole: Sample, sample: Sample) -> Basis:
 
 
 @remembered
-def set_up(t: HostArray, basis: Basis, dtype: np.dtype) -> tuple[Frame, HostArray]:
+def set_up(t: HostArray, basis: Basis, dtype: np.dtype) -> tuple[PenalizedFrame, HostArray]:
     """The frame in the data's type, and the log of lambda's unit in full precision."""
     root = gram_root(basis)
     spectrum = diagonalise(root, Derivative(2)._root(basis))
@@ -75,7 +75,7 @@ def set_up(t: HostArray, basis: Basis, dtype: np.dtype) -> tuple[Frame, HostArra
     normal = design.T @ weighted + _TETHER / basis._length * np.eye(basis.n_basis)
     dual = (weighted + lines) @ linalg.inverse(normal)
     noise = dual.T @ dual
-    frame = Frame(
+    frame = PenalizedFrame(
         functions,
         (root @ functions).T @ root,
         design,

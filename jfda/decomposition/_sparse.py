@@ -43,7 +43,7 @@ class Coordinates(Pytree):
     one: Float[Array, " K"]
 
 
-class Solution(Pytree):
+class SparseSolution(Pytree):
     """The fitted model, in the basis and in the units of the data."""
 
     mean: Float[Array, " K"]
@@ -153,7 +153,7 @@ def _fit(
     choice: Choice,
     center: Any,
     rank: int,
-) -> Solution:
+) -> SparseSolution:
     y, level, unit = _standardise(y, mask, center & coordinates.one.any())
     roughness = lax.stop_gradient(coordinates.roughness)
     most = jnp.where(roughness.any(), roughness.max(), 1)
@@ -189,4 +189,4 @@ def _fit(
     )
     df = lax.stop_gradient(problem).kept(found.lam, found.at)[:, 0].sum()
     mean = columns[:, 0] + level * coordinates.one
-    return Solution(mean, columns[:, 1:], noise, lam, df, Path(tried.lam, scores), status)
+    return SparseSolution(mean, columns[:, 1:], noise, lam, df, Path(tried.lam, scores), status)

@@ -10,7 +10,6 @@ from jfda._core import bands, checks
 from jfda._core.precision import is_traced, kernel, precise
 from jfda._core.pytree import static
 from jfda._core.search import Path
-from jfda._core.status import holds
 from jfda._core.summary import Fit, count, figure
 from jfda.basis import Curves
 from jfda.regression import _classification, _inference
@@ -19,6 +18,7 @@ from jfda.regression._curve_test import penalised_test
 from jfda.regression._estimate import Estimate, score
 from jfda.regression._families import Family
 from jfda.regression._functional import Functional
+from jfda.regression._nesting import require_nested
 from jfda.regression._predictors import joined, new_columns, spans
 from jfda.regression._summary import summarise
 from jfda.regression._tails import Significance
@@ -151,7 +151,9 @@ class GLMFit(Fit):
 
         It takes the lambdas as given, so it rejects too often if the extra terms had theirs chosen.
         """
-        _require_nested(self, smaller)
+        if not isinstance(smaller, GLMFit):
+            raise TypeError(f"compare takes another fit, got {type(smaller).__name__}")
+        require_nested(self, smaller)
         return _inference.nested(self._single, smaller._single)
 
     def summary(self) -> str:
@@ -207,6 +209,9 @@ class GLMFit(Fit):
     def _family(self) -> Family:
         return self._estimate.problem.family
 
+    def _tests_by_f(self, curve: str) -> bool:
+        return self._family.gaussian and bool(self.lam[curve] == 0)
+
     def _at_zero(self) -> Float[Array, " d"]:
         return jnp.concatenate([jnp.ones(1, self.df.dtype), *(t.at_zero() for t in self._terms)])
 
@@ -224,41 +229,11 @@ class GLMFit(Fit):
 
     def _lines(self) -> list[str]:
         family = self._family
+        noise = f", noise variance {figure(self.dispersion)}" if family.gaussian else ""
         return [
             f"{family.name} with {family.link} link, {count(len(self._estimate.y), 'row')}",
-            f"deviance {figure(self.deviance)}, df {figure(self.df)} ({self._method})",
+            f"deviance {figure(self.deviance)}, df {figure(self.df)} ({self._method}){noise}",
         ]
-
-
-def _require_nested(larger: GLMFit, smaller: Any) -> None:
-    if not isinstance(smaller, GLMFit):
-        raise TypeError(f"compare takes another fit, got {type(smaller).__name__}")
-    ours, theirs = larger._single, smaller._single
-    families = [f"{fit._family.name} with {fit._family.link} link" for fit in (larger, smaller)]
-    if families[0] != families[1]:
-        raise ValueError(f"the fits differ in family: {' and '.join(families)}")
-    if ours.y.shape != theirs.y.shape or holds(~_inference.same_rows(ours, theirs)):
-        raise ValueError("the fits are of different data. Give both the same y, weights and offset")
-    terms = {term.name: term for term in larger._terms}
-    for term in smaller._terms:
-        if term.name not in terms:
-            raise ValueError(
-                f"only the other fit has {term.label}, so it is not nested in this one. "
-                "Call larger.compare(smaller), with the same names in both"
-            )
-        if _differ(term, terms[term.name]):
-            raise ValueError(f"the fits are of different data: {term.label} is not the same")
-    if holds(~_inference.adds_df(ours, theirs)):
-        raise ValueError(
-            "this fit has no more degrees of freedom than the other. Call larger.compare(smaller), "
-            "with the same lam for the curves that they share"
-        )
-
-
-def _differ(first: Term, second: Term) -> bool:
-    """Whether two terms of one shape show, by their means, that they saw different values."""
-    a, b = (t.mean if isinstance(t, Functional) else t.at_zero() for t in (first, second))
-    return a.shape == b.shape and holds(abs(a - b) > 1e-4 * (abs(a).max() + 1))
 
 
 @kernel()

@@ -25,7 +25,7 @@ from jfda.regression._flars_representations import (
     coordinates,
     even_times,
 )
-from jfda.regression._functional import Functional, _of_sample
+from jfda.regression._functional import Functional, _of_sample, times_seen
 
 
 class Stacks(Pytree):
@@ -117,10 +117,14 @@ def _read(
         if isinstance(value, Curves):
             at, seen = even_times(value.domain, options[0]), None
             key, value = name, value(at)
+        used = None
+        if seen is not None or not _is_plain(value) or math.isnan(value[0].sum()):
+            used = times_seen(read_sample(value, at, seen, label))[1]
+            key = key if used is None else (key, used.tobytes())
         if key not in grids:
             sample = read_sample(value, at, seen, label)
             sample = dataclasses.replace(sample, mask=None)  # one candidate's gaps are its own
-            grids[key] = len(grids), coordinates(sample, options[0], size, options[1]), []
+            grids[key] = len(grids), coordinates(sample, used, options[0], size, options[1]), []
         number, grid, means = grids[key]
         places.append((len(curves), number, len(means)))
         mean, columns = _curve(value, at, seen, label, grid, dtype)

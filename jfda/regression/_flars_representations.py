@@ -44,8 +44,15 @@ def even_times(domain: Any, representation: str) -> HostArray:
     return domain[0] + (domain[1] - domain[0]) * steps
 
 
-def coordinates(sample: Sample, representation: str, basis: Any, ridge: Any) -> Coordinates:
-    """The coordinates for curves on the times of this sample."""
+def coordinates(
+    sample: Sample, used: np.ndarray | None, representation: str, basis: Any, ridge: Any
+) -> Coordinates:
+    """The coordinates for curves on the times of this sample. Only those `used` have weight."""
+    if used is not None:
+        # The ends stay, since they are the domain.
+        used = used | np.isin(sample.t, sample.domain)
+        found = coordinates(sample.columns(used), None, representation, basis, ridge)
+        return _on_all_times(found, sample.t, used)
     shared, count = sample.t.ndim == 1, distinct_times(sample)
     if count < 2:
         raise ValueError(f"{sample.name} has only one time. Pass a scalar with shape (n,)")
@@ -66,6 +73,11 @@ def coordinates(sample: Sample, representation: str, basis: Any, ridge: Any) -> 
     else:
         parts = _on_grid(t, ridge)
     return Coordinates(parts[0], parts[1], parts[2], freeze(t), "grid" if shared else "own")
+
+
+def _on_all_times(found: Coordinates, t: np.ndarray, used: np.ndarray) -> Coordinates:
+    rows = found.functionals[np.cumsum(used) - 1] * used[:, None]
+    return found._replace(functionals=rows, t=freeze(t))
 
 
 @remembered

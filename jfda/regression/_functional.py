@@ -96,10 +96,7 @@ def functional(
         form, grid = "Curves", basis._times(np.linspace(0, 1, 401))
     else:
         sample = read_sample(value, t, mask, label)
-        if sample.mask is None and not is_traced(sample.y) and holds(_has_gaps(sample.y)):
-            sample = sample.with_gaps()
-        if sample.t.ndim == 1 and sample.mask is not None and not is_traced(sample.mask, sample.t):
-            seen = np.asarray(sample.mask.any(axis=0))
+        sample, seen = times_seen(sample)
         breaks = min(distinct_times(sample), DEFAULT_BREAKS) if basis is None else 0
         basis = b_splines(basis, sample, penalty._degree, breaks)
         form, grid = "grid", sample.t
@@ -133,7 +130,7 @@ def _set_up(
     """A time that is not `seen` in any curve gets no weight."""
     spectrum = l2_spectrum(basis, penalty._root(basis))
     u = (t - basis.domain[0]) / basis._length
-    if seen is None or is_traced(u) or not seen.any():
+    if seen is None or is_traced(u):
         weights = _integrals.trapezoid(u)
     else:
         weights = np.zeros(len(u))
@@ -143,9 +140,17 @@ def _set_up(
     return *to_dtype((spectrum.transform, spectrum.roughness, functionals), dtype), log_unit
 
 
-def _has_gaps(y: Any) -> Any:
-    """Whether some time may never be observed. In NumPy, the first curve can tell."""
-    return np.isnan(y[0]) if isinstance(y, np.ndarray) else _nonfinite(y)
+def times_seen(sample: Sample) -> tuple[Sample, np.ndarray | None]:
+    """The sample, and which of its shared times some curve has, if that is known and not all."""
+    y = sample.y
+    # In NumPy the first curve can rule that out, which spares a pass over the data.
+    suspect = sample.mask is None and not is_traced(y)
+    if suspect and holds(np.isnan(y[0]) if isinstance(y, np.ndarray) else _nonfinite(y)):
+        sample = sample.with_gaps()
+    if sample.t.ndim == 2 or sample.mask is None or is_traced(sample.mask, sample.t):
+        return sample, None
+    seen = np.asarray(sample.mask.any(axis=0))
+    return sample, seen if seen.any() and not seen.all() else None
 
 
 def _of_sample(sample: Sample, basis: Basis, grid: HostArray, functionals: Any) -> tuple[Any, Any]:

@@ -56,8 +56,8 @@ def repeated_stimulus_glm(
         t: For that predictor, the times within a stimulus: (p,) or (n, q, p).
         lam: "loo" leaves out whole subjects, and estimates the weights again each time.
 
-    Reference: Ratcliffe (2000), Functional Data Analysis with Applications
-    in Biostatistics, chapter 4.
+    Reference: Ratcliffe (2000), Functional Data Analysis with Applications in Biostatistics,
+    chapter 4.
 
     >>> import jfda
     >>> study = jfda.datasets.simulate_heart_rate()

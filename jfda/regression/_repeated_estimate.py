@@ -34,7 +34,7 @@ from jfda.regression._tails import Significance
 _TESTED = 64
 
 
-class Solution(Pytree):
+class StimulusSolution(Pytree):
     """What a fit needs beyond the `Estimate` of the model linearised at its solution."""
 
     model: Bilinear
@@ -49,7 +49,7 @@ class Solution(Pytree):
 @kernel("position")
 def estimate(
     blocks: list[Array], position: int, rows: Rows, family: Family, smoothness: Smoothness
-) -> tuple[Estimate, Solution, tuple[Any, ...], Array]:
+) -> tuple[Estimate, StimulusSolution, tuple[Any, ...], Array]:
     """As `glm`'s kernel, where the block at `position` has a row for each subject and stimulus."""
     before, after = blocks[:position], blocks[position + 1 :]
     curves = blocks[position].reshape(len(rows.y), -1, blocks[position].shape[1])
@@ -76,7 +76,7 @@ def estimate(
     status = jnp.where(jnp.any(smoothness.candidates < 0), jnp.int32(Status.INVALID), status)
     if smoothness.method != "fixed":
         scores = path.scores * (1 if smoothness.method == "reml" else unit**2)
-    solution = Solution(model, stiffness, at.gamma, centres, turns)
+    solution = StimulusSolution(model, stiffness, at.gamma, centres, turns)
     return found._replace(status=status), solution, (list(lam), list(path.lams.T), scores), aliased
 
 
@@ -144,13 +144,13 @@ def _choose(model: Bilinear, smoothness: Smoothness) -> tuple[Array, Point | Non
 
 
 @kernel()
-def loo_deviance(solution: Solution, unit: Array) -> Array:
+def loo_deviance(solution: StimulusSolution, unit: Array) -> Array:
     """From refits that start afresh, so that the full fit cannot choose their minimum."""
     return unit**2 * left_out(solution.model, solution.stiffness)
 
 
 @kernel()
-def stimulated_test(found: Estimate, solution: Solution, roughness: Array) -> Significance:
+def stimulated_test(found: Estimate, solution: StimulusSolution, roughness: Array) -> Significance:
     """Test the curves along products of a pattern of weights and a function, smoothest first.
 
     The fitted weights are not used: if the curves have no effect, the weights only fit noise.

@@ -9,7 +9,7 @@ from jfda._core.precision import precise
 from jfda._core.summary import table
 from jfda.regression._fit import GLMFit
 from jfda.regression._predictors import spans
-from jfda.regression._repeated_estimate import Solution, loo_deviance, stimulated_test
+from jfda.regression._repeated_estimate import StimulusSolution, loo_deviance, stimulated_test
 from jfda.regression._repeated_term import Stimulated
 from jfda.regression._summary import Summary
 from jfda.regression._tails import Significance
@@ -24,7 +24,7 @@ class RepeatedStimulusFit(GLMFit):
     the weights together. `stderr` and `band` also take the name "stimulus_weights".
     """
 
-    _solution: Solution = None  # type: ignore[assignment]
+    _solution: StimulusSolution = None  # type: ignore[assignment]
 
     @property
     def stimulus_weights(self) -> Float[Array, " q"]:
@@ -66,14 +66,9 @@ class RepeatedStimulusFit(GLMFit):
     def summary(self) -> str:
         """The tables of `glm`, and then the stimulus weights with their standard errors."""
         text = super().summary()
-        # `glm` labels an unpenalised curve's test F, but this curve's is always chi-square.
-        lines = [
-            line.replace("   F ", "chi2 ") if line.startswith(f"{self._term.name} ") else line
-            for line in text.splitlines()
-        ]
         pairs = zip(self.stimulus_weights.tolist(), self.stderr(WEIGHTS).tolist(), strict=True)
         rows = [[str(stimulus), *pair] for stimulus, pair in enumerate(pairs)]
-        return Summary("\n".join([*lines, "", *table(["stimulus", "weight", "stderr"], rows)]))
+        return Summary("\n".join([text, "", *table(["stimulus", "weight", "stderr"], rows)]))
 
     @property
     def _term(self) -> Stimulated:
@@ -83,6 +78,9 @@ class RepeatedStimulusFit(GLMFit):
     def _width(self) -> int:
         """The number of columns before those that change the weights."""
         return 1 + sum(term.width for term in self._terms)
+
+    def _tests_by_f(self, curve: str) -> bool:
+        return curve != self._term.name and super()._tests_by_f(curve)
 
     @precise
     def _at_zero(self) -> Array:

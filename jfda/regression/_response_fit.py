@@ -17,7 +17,7 @@ from jfda.basis import Basis, Curves
 from jfda.basis._penalties import read_penalty
 from jfda.regression import _predictors, _response_curves
 from jfda.regression._functional import Functional
-from jfda.regression._response_solve import Solution, solve
+from jfda.regression._response_solve import ResponseSolution, solve
 from jfda.regression._terms import Categorical, Scalar, Term
 
 INTERCEPT = "intercept"
@@ -44,7 +44,7 @@ class ResponseFit(Fit):
     lam: dict[str, Any]
     df: dict[str, Array]
     _terms: tuple[Term, ...]
-    _solution: Solution
+    _solution: ResponseSolution
     #: From the solution's coordinates to coefficients in the basis.
     _transform: Float[Array, "K K"]
 
@@ -172,7 +172,7 @@ def _constant(term: Term) -> ValueError:
     return ValueError(f"{term.label} is constant, so it repeats the intercept. Drop it")
 
 
-def _require_independent(terms: Sequence[Term], found: Solution) -> None:
+def _require_independent(terms: Sequence[Term], found: ResponseSolution) -> None:
     """Name the first predictor that adds nothing, and those that it repeats."""
     if is_traced(found) or not holds(found.dependent):
         return

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jfda._core import linalg
 from jfda._core.bands import compressed
 from jfda._core.precision import epsilon, kernel, ratio, safe_sqrt
-from jfda.regression._response_solve import Solution
+from jfda.regression._response_solve import ResponseSolution
 
 #: The most numbers that one batch of permuted designs may hold.
 _BATCH = 2**21
@@ -26,7 +26,7 @@ class PermutationTest(NamedTuple):
 
 @kernel()
 def error_curves(
-    found: Solution, transform: Array, contrasts: Float[Array, "c D"]
+    found: ResponseSolution, transform: Array, contrasts: Float[Array, "c D"]
 ) -> Float[Array, "c r K"]:
     """Coefficients of curves that, times standard normals, add up to each contrast's error.
 

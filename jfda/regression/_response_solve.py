@@ -32,7 +32,7 @@ from jfda.smoothing import _mean_complete
 _SCAN = 10
 
 
-class Solution(Pytree):
+class ResponseSolution(Pytree):
     """A fit in the kernel's units. The first of the D columns is the mean's."""
 
     #: The mean's, then each term's along t, after its one along s if it is a curve.
@@ -52,7 +52,7 @@ class Solution(Pytree):
 @kernel()
 def solve(
     responses: Responses, blocks: list[Array], roughness: list[Any], choices: list[Choice]
-) -> Solution:
+) -> ResponseSolution:
     """Fit the blocks of columns. Only a curve's block has a `roughness`, and a second choice."""
     spectrum, x = responses.spectrum, jnp.concatenate(blocks, axis=1)
     (n, d), eps = x.shape, epsilon(x)
@@ -107,7 +107,7 @@ def solve(
         UNIDENTIFIED=dependent.any() | lost | (mean.status == Status.UNIDENTIFIED),
         NOT_CONVERGED=~settled,
     )
-    return Solution(
+    return ResponseSolution(
         jnp.append(mean.lam, lams),
         coefficients,
         jnp.append(mean.df, df),

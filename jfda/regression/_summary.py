@@ -28,8 +28,7 @@ def summarise(fit: "GLMFit") -> Summary:
     gaussian = fit._family.gaussian
     figures = f"null deviance {figure(fit.null_deviance)}, {fit.r_squared:.1%} explained"
     if gaussian:
-        left = _inference.residual_df(fit._estimate)
-        figures += f", noise variance {figure(fit.dispersion)} on {figure(left)} df"
+        figures += f", {figure(_inference.residual_df(fit._estimate))} residual df"
     if fit.classes:
         figures += f"\n  models the probability of {fit.classes[1]!r}"
     header = ["term", "estimate", "stderr", "F" if gaussian else "chi2", "df", "p"]
@@ -63,7 +62,7 @@ def _curve_rows(fit: "GLMFit") -> list[list[Any]]:
     rows = []
     for name, lam in fit.lam.items():
         statistic, *rest = _cells(fit.test(name))
-        kind = "F" if fit._family.gaussian and lam == 0 else "chi2"
+        kind = "F" if fit._tests_by_f(name) else "chi2"
         rows.append([name, shares[where[name]].sum(), lam, f"{kind} {statistic}", *rest])
     return rows
 

@@ -23,7 +23,7 @@ from jfda._core.search import Path
 from jfda._core.status import first_failure, nonfinite
 
 
-class Solution(Pytree):
+class MeanSolution(Pytree):
     """A fitted mean, with lambda in the kernel's units."""
 
     lam: Array
@@ -54,7 +54,7 @@ def solve(
     one: Float[Array, " K"],
     spectrum: Spectrum,
     choice: Choice,
-) -> Solution:
+) -> MeanSolution:
     """Choose lambda at O(K) for each value."""
     n, others = len(z), max(len(z) - 1, 1)
     average = z[0] + (z - z[0]).mean(axis=0)
@@ -88,7 +88,7 @@ def conclude(
     average: Float[Array, " K"],
     deviations: Float[Array, "n K"],
     replicated: Array,
-) -> Solution:
+) -> MeanSolution:
     """Leave the diagonalised coordinates, and judge the outcome."""
     kept = spectrum.shrinkage(lam)[0]
     coefficients = spectrum.transform @ (kept * average)
@@ -98,4 +98,6 @@ def conclude(
         UNIDENTIFIED=~spectrum.determines_fit(lam) | (choice.searches & ~replicated),
     )
     deviations = deviations @ spectrum.transform.T
-    return Solution(lam, path, baseline, kept.sum(), coefficients, deviations, replicated, status)
+    return MeanSolution(
+        lam, path, baseline, kept.sum(), coefficients, deviations, replicated, status
+    )

@@ -29,7 +29,7 @@ from jfda._core.sample import Sample
 from jfda._core.search import Path
 from jfda.basis import Basis, Penalty
 from jfda.smoothing._grid import set_up
-from jfda.smoothing._mean_complete import Solution, conclude, unit
+from jfda.smoothing._mean_complete import MeanSolution, conclude, unit
 
 #: How many numbers a chunk of curves may take, and all the A_i'A_i if they are kept.
 _CHUNK, _KEPT = 2**18, 2**25
@@ -72,7 +72,7 @@ def pool(sample: Sample, basis: Basis, penalty: Penalty) -> tuple[Any, Pooled, A
 
 
 @kernel()
-def solve(y: Float[Array, "n m"], pooled: Pooled, choice: Choice) -> Solution:
+def solve(y: Float[Array, "n m"], pooled: Pooled, choice: Choice) -> MeanSolution:
     """Choose lambda at O(n min(m, K)^2 K) for each value."""
     spectrum, table, index = pooled.spectrum, pooled.table, pooled.index
     mask, (m, k) = index > 0, (y.shape[1], table.shape[1])
