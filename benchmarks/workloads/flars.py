@@ -64,21 +64,34 @@ def direction(free: np.ndarray, smooth: np.ndarray, r: np.ndarray) -> np.ndarray
     return u / np.linalg.norm(u)
 
 
-def numpy_path(data: Any, batched: bool) -> list[float]:
-    """The same algorithm: each curve is diagonalised once, and nothing is n x n.
+def hat_forms(block: np.ndarray, pair: np.ndarray) -> np.ndarray:
+    """A curve's quadratic forms from its n x n smoother, as the paper writes them."""
+    axes, gains, savings, df = diagonalised(block)
+    r = pair[:, 0]
+    return (
+        pair.T @ (axes.T * gains[gcv(r @ r, axes @ r, savings, df, len(r))] @ axes) @ pair
+    ).ravel()
 
-    Scalars and lambdas are always vectorised. `batched` does the same for the loop over curves.
+
+def numpy_path(data: Any, style: str) -> list[float]:
+    """The path in NumPy, always vectorised over scalars and lambdas.
+
+    The "plain" style forms each curve's smoother at each step. "tuned" is jfda's algorithm, in
+    which a curve is diagonalised once and nothing is n x n. "batched" also stacks the curves.
     """
+    batched = style == "batched"
     r, to_columns = data["y"] - data["y"].mean(), functionals(len(data["t"]))
     blocks = np.array([v @ to_columns for v in data["x"].values() if v.ndim == 2])
     blocks -= blocks.mean(axis=1, keepdims=True)
     blocks /= np.linalg.norm(blocks, axis=(1, 2), keepdims=True)
     z = np.array([v - v.mean() for v in data["x"].values() if v.ndim == 1])
     z /= np.linalg.norm(z, axis=1, keepdims=True)
-    screens = [diagonalised(blocks)] if batched else [diagonalised(block) for block in blocks]
+    plain = blocks if style == "plain" else []
+    screens = [diagonalised(b) for b in {"plain": [], "tuned": blocks, "batched": [blocks]}[style]]
 
     def forms(r: np.ndarray, u: np.ndarray) -> np.ndarray:
-        pair, total, found = np.column_stack([r, u]), r @ r, []
+        pair, total = np.column_stack([r, u]), r @ r
+        found = [hat_forms(block, pair) for block in plain]
         for axes, gains, savings, df in screens:
             seen = axes @ pair
             best = gcv(total, seen[..., 0], savings, df, len(r))
@@ -110,8 +123,9 @@ WORKLOADS = [
         fit=lambda d: jfda.flars(d["x"], d["y"], d["t"], max_steps=STEPS),
         answer=lambda fit, data: fit.path.rss,
         peers=[
-            Peer("NumPy, a loop over curves", lambda d: numpy_path(d, False), 1e-7, target=2.5),
-            Peer("NumPy, curves batched", lambda d: numpy_path(d, True), 1e-7),
+            Peer("NumPy, plain", lambda d: numpy_path(d, "plain"), 1e-7, target=2.5),
+            Peer("NumPy, jfda's algorithm", lambda d: numpy_path(d, "tuned"), 1e-7),
+            Peer("NumPy, jfda's algorithm batched", lambda d: numpy_path(d, "batched"), 1e-7),
         ],
     ),
     Workload(

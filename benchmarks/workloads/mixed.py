@@ -56,6 +56,6 @@ WORKLOADS = [
         make=visits,
         fit=lambda d: jfda.mixed_model({"z": d["z"]}, d["y"], groups=d["id"], inputs=d["time"]),
         answer=answer,
-        peers=[Peer("R nlme", nlme, 1e-4, target=60, share=0.2)],
+        peers=[Peer("R nlme", nlme, 1e-4, target=60)],
     )
 ]

@@ -53,7 +53,7 @@ def lay_out(codes: Int[np.ndarray, " n"]) -> Layout:
         rows = np.where(
             visits < sizes[members], order.take(firsts[members] + visits, 0, None, "clip"), -1
         )
-        chunks = -(-len(members) // chunk_size(64 * width**2))
+        chunks = -(-len(members) // chunk_size(16 * width**2))
         rows = np.pad(rows, [(0, 0), (0, -len(members) % chunks)], constant_values=-1)
         buckets.append(rows.reshape(width, chunks, -1).swapaxes(0, 1).astype(np.int32))
     cells = np.concatenate([bucket.ravel() for bucket in buckets])
@@ -66,10 +66,10 @@ def covariance(
     kernel: Kernel, origin: Array, rows: Int[Array, "m s"], points: Float[Array, "h m s"]
 ) -> Float[Array, "m m s"]:
     """I + K for each subject of a chunk. Padding is independent of all else."""
-    real = rows >= 0
+    real = (rows >= 0).astype(points.dtype)
     between = kernel._between(points[:, :, None], points[:, None], origin)
     identity = jnp.eye(len(rows), dtype=points.dtype)[..., None]
-    return jnp.where(real[:, None] & real, between, 0) + identity
+    return real[:, None] * real * between + identity
 
 
 def times(a: Float[Array, "i k s"], b: Float[Array, "k j s"]) -> Any:
@@ -108,9 +108,12 @@ def log_determinant(whiteners: Float[Array, "m m s"]) -> Array:
     return -2 * jnp.log(whiteners[index, index]).sum()
 
 
-def gram(a: Float[Array, "q m s"], b: Float[Array, "r m s"]) -> Float[Array, "q r"]:
+def gram(a: Float[Array, "q m s"], b: Float[Array, "r m s"]) -> Any:
     """Inner products over every cell."""
-    return a.reshape(len(a), -1) @ b.reshape(len(b), -1).T
+    if a.shape[1] > _TINY:
+        return a.reshape(len(a), -1) @ b.reshape(len(b), -1).T
+    # XLA would fuse a reshape into the loop that makes `a`, which then does not vectorise.
+    return sum(a[:, j] @ b[:, j].T for j in range(a.shape[1]))
 
 
 def whiten(

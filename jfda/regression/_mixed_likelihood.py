@@ -124,7 +124,9 @@ def maximise(
                 change = linear(direction)
                 return -blocks.gram(blocks.times(solved, change), solved), jnp.vdot(inverse, change)
 
-            return found, lax.map(slope, jnp.eye(k, dtype=logs.dtype))
+            # Unrolled, each direction is a constant, and most of its arithmetic folds away.
+            directions = jnp.eye(k, dtype=logs.dtype)
+            return found, lax.scan(lambda _, d: (0, slope(d)), 0, directions, unroll=k <= 3)[1]
 
         each = [lax.map(one, bucket) for bucket in buckets]
         return jax.tree.map(lambda *parts: jnp.concatenate(parts).sum(axis=0), *each)
