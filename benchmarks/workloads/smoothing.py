@@ -45,14 +45,14 @@ def gappy(scale: float) -> dict[str, Any]:
     return data
 
 
-def with_gaps(key: str, lam: Any, peer: Peer) -> Workload:
+def with_gaps(key: str, title: str, *peers: Peer, **options: Any) -> Workload:
     return Workload(
         key,
-        f"smooth, 20,000 x 256, 20% missing, K = 40, lam = {lam}",
+        f"smooth, 20,000 x 256, 20% missing, K = 40, {title}",
         make=gappy,
-        fit=lambda data: jfda.smooth(data["y"], data["t"], basis=K, lam=lam),
+        fit=lambda data: jfda.smooth(data["y"], data["t"], basis=K, **options),
         answer=lambda fit, data: fit.fitted,
-        peers=[peer],
+        peers=peers,
     )
 
 
@@ -81,8 +81,15 @@ WORKLOADS = [
         ],
         baseline=floor(K, target=4),
     ),
-    with_gaps("C", LAM, Peer("fdatools", fdatools_gaps, 1e-8, target=100, share=0.05)),
     with_gaps(
-        "C-gcv", "gcv", Peer("fdatools", lambda d: fdatools_gaps(d, "gcv"), 1e-2, share=0.001)
+        "C", "fixed lambda", Peer("fdatools", fdatools_gaps, 1e-8, target=100, share=0.05), lam=LAM
+    ),
+    with_gaps("C-gcv", "pooled GCV"),
+    # With gaps, fdatools chooses a lambda for each curve.
+    with_gaps(
+        "C-each",
+        "GCV for each curve",
+        Peer("fdatools", lambda d: fdatools_gaps(d, "gcv"), 1e-2, share=0.002),
+        per_curve=True,
     ),
 ]
