@@ -162,7 +162,8 @@ def _fit(
     data = reduce(y, mask, u, placement, coordinates.transform, ridge)
     total = data.points.sum()
     bounds = jnp.log(total) + jnp.log(jnp.stack([1e-6 / most, 1e3 / least]))
-    coverage = jnp.diagonal(data.gram.mean(axis=0))
+    # As a product, since XLA's own sum over chunked rows takes seconds.
+    coverage = jnp.full(len(y), 1 / len(y), y.dtype) @ jnp.diagonal(data.gram, axis1=1, axis2=2)
     problem = Problem(data, coordinates.roughness, coverage, bounds, center, rank)
 
     automatic = jnp.bool(choice.values is None)
