@@ -8,14 +8,14 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from test_saving import CURVES
 
 import jfda
 from jfda._saving import VERSION
 
-import conftest  # noqa: F401
+import conftest  # noqa: F401 (it turns on x64)
 import table
 from common import T
+from test_saving import CURVES
 
 folder = Path(__file__).parent / f"v{VERSION}"
 folder.mkdir(exist_ok=True)
