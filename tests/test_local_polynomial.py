@@ -107,7 +107,7 @@ def test_gaps_masks_padding_and_lists_agree():
         local_polynomial(Y, T, AT, bandwidth=0.4, mask=seen)
 
 
-def test_ended_follow_up_is_not_extrapolated_and_wide_gaps_warn():
+def test_ended_follow_up_is_not_extrapolated_and_a_gap_widens_only_its_own_windows():
     y = Y.copy()
     y[0, 12:] = np.nan
     fit, own = local_polynomial(y, T), local_polynomial(y, np.where(np.isnan(y), np.nan, T))
@@ -115,8 +115,13 @@ def test_ended_follow_up_is_not_extrapolated_and_wide_gaps_warn():
     close(fit.fitted[~np.isnan(y)], own.fitted[~np.isnan(y)])
     assert np.isnan(fit.fitted[0, -1])
     y[0, -3:], y[0, 4:12] = Y[0, -3:], np.nan
+    fit, own = local_polynomial(y, T), local_polynomial(y, np.where(np.isnan(y), np.nan, T))
+    close(fit.bandwidth, own.bandwidth)
+    seen = ~np.isnan(y[0])
+    reach = 1.5 * max(T[15] - T[3], T[-3] - T[15])
+    close(fit.fitted[0, 15], smoother(T[seen], T[[15]], reach)[0] @ y[0, seen])
     with pytest.warns(FitWarning, match="wider"):
-        assert np.isfinite(local_polynomial(y, T).fitted).all()
+        assert np.isfinite(local_polynomial(y, T, T).fitted).all()
 
 
 def test_order_units_and_time_stamps_do_not_matter(x32):

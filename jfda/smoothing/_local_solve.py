@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jfda._core.precision import kernel, ratio
 from jfda._core.status import first_failure, nonfinite
 from jfda.smoothing._local_weights import BLOCK, TILE, Rule, apply_rows
-from jfda.smoothing._local_windows import Design, minus, neighbour_distance, present
+from jfda.smoothing._local_windows import Design, farther_side, minus, neighbour_distance, present
 
 GRID = 32
 #: Work grows with a window's points, so the default grid stops at about this many.
@@ -46,7 +46,8 @@ def solve(
 ) -> Solution:
     """Fit with the best of `grid`: spans, or bandwidths in units where the times span `length`.
 
-    With `optional_ends`, a target beyond a curve's own times may go without a value.
+    With `optional_ends`, a target beyond a curve's own times may go without a value, and one in a
+    gap widens its own window, so that a few gaps do not decide every curve's bandwidth.
     """
     unit = 1 if rule.nearest else length
     held = lax.stop_gradient(design)
@@ -61,12 +62,22 @@ def solve(
 
     required, need = jax.vmap(needs)(held)
 
+    def windows(group: Design, amount: Array) -> Array:
+        h = _bandwidths(group, group.targets, amount / unit, rule)
+        if not optional_ends or method == "fixed" or rule.nearest:
+            return h
+        required, need = needs(lax.stop_gradient(group))
+        gap = required & (neighbour_distance(group.times, group.targets, 1) > 0)
+        least = jnp.maximum(need, farther_side(group.times, group.targets))
+        least = lax.stop_gradient(least) * (0.5 if rule.kernel == "gaussian" else 1.5)
+        return jnp.where(gap & jnp.isfinite(need), jnp.maximum(h, least), h)
+
     def tally(design: Design, amount: Array, leave_out: bool) -> Any:
         each = _by_group(lambda g: _tally(g, amount / unit, rule, points, leave_out), design)
         return jax.tree.map(lambda x: x.sum(axis=0), each)
 
     def assess(amount: Array) -> tuple[Array, Array]:
-        h = jax.vmap(lambda g: _bandwidths(g, g.targets, amount / unit, rule))(held)
+        h = jax.vmap(lambda group: windows(group, amount))(held)
         fills = (~required | jnp.isinf(need) | (need <= rule.reach * h)).all()
         return tally(held, amount, method == "cv").score(method), fills
 
@@ -87,7 +98,7 @@ def solve(
         scores = final.score("gcv")[None]
 
     def evaluate(group: Design) -> tuple[Array, Array, Array]:
-        h = _bandwidths(group, group.targets, amount / unit, rule)
+        h = windows(group, amount)
         rows = apply_rows(group, group.targets, h, jnp.full(len(h), -1), rule)
         values = rows.values / length**rule.derivative + group.level * (rule.derivative == 0)
         return values, rows.accurate, h

@@ -118,3 +118,10 @@ def neighbour_distance(times: Array, targets: Array, rank: Any) -> Float[Array, 
     start = lax.fori_loop(0, len(times).bit_length(), halve, bracket)[0]
     distance = jnp.maximum(abs(offset(start)), abs(offset(start + rank - 1)))
     return jnp.where(spare < 0, jnp.inf, distance)
+
+
+def farther_side(times: Array, targets: Array) -> Float[Array, " m"]:
+    """How far each target is from the farther of the two times that it lies between."""
+    after = jnp.searchsorted(times[:, 0], targets[:, 0])
+    sides = jnp.take(times, jnp.stack([jnp.maximum(after - 1, 0), after]), axis=0, mode="clip")
+    return abs(minus(sides, targets)).max(axis=0)
