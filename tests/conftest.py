@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
 
 if jax.__version__.startswith("0.10."):  # compiling dominates the suite; other versions may abort
-    # Level 0 is quicker still, but miscompiles the banded solver.
+    # Set XLA_FLAGS to nothing to test under the compiler settings that users have.
     quick = "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
     os.environ.setdefault("XLA_FLAGS", quick)
 jax.config.update("jax_enable_x64", True)

@@ -148,14 +148,49 @@ def test_a_basis_that_limits_the_fit_is_named():
         fit(np.sin(24 * np.linspace(0, 1, P)) + 0.1 * GAPPY, basis=7)
 
 
+FINE = np.linspace(0, 1, 90)
+LONG_GAPS = abs(np.arange(90) - 3 * np.arange(N)[:, None] - 9.5) > 10
+
+
 @pytest.mark.parametrize("penalty", [2, 4])
 def test_float32_holds_across_long_gaps_with_a_knot_at_every_time(penalty):
-    t = np.linspace(0, 1, 90)
-    y = curves(t=t, noise=0.1) + 1e3
-    for i, row in enumerate(y):
-        row[3 * i : 3 * i + 20] = np.nan
-    expected = jfda.smooth(y, t, penalty=penalty)
+    y = np.where(LONG_GAPS, curves(t=FINE, noise=0.1) + 1e3, np.nan)
+    expected = jfda.smooth(y, FINE, penalty=penalty)
     with jax.enable_x64(False):
-        found = jfda.smooth(y, t, penalty=penalty)
+        found = jfda.smooth(y, FINE, penalty=penalty)
     close(found.fitted - 1e3, expected.fitted - 1e3, 1e-3)
     close(found.df, expected.df, 1e-3)
+
+
+def test_long_gaps_hold_where_the_compiler_fuses_multiplies_and_adds(x32):
+    y, basis = curves(t=FINE, noise=3), jfda.BSplineBasis((0, 1), breaks=FINE)
+    options = {"xla_backend_optimization_level": 3, "xla_cpu_use_fusion_emitters": True}
+    run = jax.jit(lambda y: fit(y, FINE, basis=basis, mask=LONG_GAPS, lam=1e-2).fitted)
+    found = run.lower(y).compile(options)(y)
+    with jax.enable_x64(True):
+        design, penalty = np.asarray(basis(FINE)), jfda.Derivative(2).matrix(basis)
+        smoothers = [textbook.smoother(design, penalty, 1e-2, 1.0 * w) for w in LONG_GAPS]
+    close(found, np.einsum("pk,nkq,nq->np", design, np.array(smoothers), y), 1e-4)
+
+
+def test_float32_gradients_through_lambda_hold_across_long_gaps():
+    y = curves(t=FINE, noise=1)
+    gradient = jax.jit(jax.grad(lambda y: jfda.smooth(y, FINE, mask=LONG_GAPS).fitted.var()))
+    expected = gradient(y)
+    with jax.enable_x64(False):
+        close(gradient(y), expected, 1e-3)
+
+
+def test_derivatives_in_lambda_weights_and_breaks_equal_finite_differences():
+    def fitted(lam, weights, bend):
+        basis = jfda.BSplineBasis((0, 1), breaks=np.linspace(0, 1, 8) ** bend)
+        return fit(Y, basis=basis, mask=MASK, lam=lam, weights=weights).fitted
+
+    change = jax.jit(lambda at, along: jax.jvp(fitted, at, along))
+    for lam in (1e-6, 1.0):  # on either side of where the penalty outweighs the data
+        at, along = (lam, WEIGHTS, 1.1), (lam, WEIGHTS[::-1], 0.2)
+        up, down = (
+            change(tuple(x + step * d for x, d in zip(at, along, strict=True)), along)[0]
+            for step in (1e-5, -1e-5)
+        )
+        close(change(at, along)[1], (up - down) / 2e-5, 1e-6)

@@ -59,13 +59,11 @@ def minimise(
     steps: int = 10,
     batch: int | None = None,
     shape: tuple[int, ...] = (),
-    difference: float = 0.0,
 ) -> tuple[Array, Path]:
     """The lambda that minimises `criterion`, which is infinite where lambda is too small.
 
     With a `shape`, the criterion maps that many lambdas to as many independent scores, and the
-    bounds may differ between them. With a `difference`, slopes come from the scores that far to
-    either side in log lambda, which suits a criterion whose own derivative rounds badly.
+    bounds may differ between them.
     """
     grid = lax.stop_gradient(jnp.linspace(bounds[0], bounds[1], points))
 
@@ -73,12 +71,7 @@ def minimise(
         return criterion(jnp.exp(log_lam))
 
     def scored(log_lam: Array) -> tuple[Array, Array]:
-        log_lam = jnp.broadcast_to(log_lam, shape)
-        if difference:
-            low, high = lax.map(score, jnp.stack([log_lam - difference, log_lam + difference]))
-            value, slope = (low + high) / 2, (high - low) / (2 * difference)
-        else:
-            value, slope = with_slope(score, log_lam)
+        value, slope = with_slope(score, jnp.broadcast_to(log_lam, shape))
         return value, jnp.where(jnp.isposinf(value), -jnp.inf, slope)
 
     scores, slopes = over(scored, grid, batch)

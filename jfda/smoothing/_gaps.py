@@ -163,10 +163,9 @@ def solve(
     elif choice.method == "fixed":
         lam = jnp.broadcast_to(choice.values, shape)
     else:
-        # Across a long gap a rotation's angle is ill-defined, and float32 loses its derivative.
-        difference = 0.04 * (reference.rows is not None and y.dtype == jnp.float32)
-        search = {"points": 24 if per_curve else 16, "steps": 8, "difference": difference}
-        lam, path = choice.select(criterion, bounds, shape=shape, batch=1, **search)
+        lam, path = choice.select(
+            criterion, bounds, shape=shape, batch=1, points=24 if per_curve else 16, steps=8
+        )
         contrasts = mean(points - free, enough)[..., None]
         unit = (size * typical)[..., None]
         scores = (

@@ -90,7 +90,7 @@ def _penalty_rows(basis: Basis, penalty: Penalty, root: Root, dtype: np.dtype) -
     return rows
 
 
-def prepare(chunk: Chunk, placement: Placement, reference: Reference) -> Any:
+def prepare(chunk: Chunk, placement: Placement, reference: Reference) -> banded.System | None:
     """What does not depend on lambda, with the curves on the last axis; None if not banded."""
     if reference.rows is None:
         return None
@@ -115,7 +115,7 @@ def prepare(chunk: Chunk, placement: Placement, reference: Reference) -> Any:
         )
         bands, right = spread[:, :-1], spread[:, -1]
     raised = bands * (1 + _jitter(bands) * (jnp.arange(width) == 0))[:, None].astype(bands.dtype)
-    return bands, banded.factorise(raised, right)
+    return banded.System(bands, right, banded.factorise(*jax.lax.stop_gradient((raised, right))))
 
 
 def _jitter(bands: Array) -> float:
@@ -139,8 +139,8 @@ def solve(
     """Solve each curve's system at its own `lam`."""
     if reference.rows is None:
         return _by_qr(chunk, lam, placement, reference.spectrum)
-    (bands, data), width = prepared, reference.rows.shape[1]
-    factor = banded.merge(data, reference.rows, lam)
+    bands, width = prepared.bands, reference.rows.shape[1]
+    factor = banded.merge(prepared, reference.rows, lam)
     coefficients, inverse = banded.solve(factor)
     both_sides = inverse * np.where(np.arange(width) == 0, 1, 2).astype(inverse.dtype)[:, None]
     if chunk.u is None:
