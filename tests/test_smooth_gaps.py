@@ -162,6 +162,15 @@ def test_float32_holds_across_long_gaps_with_a_knot_at_every_time(penalty):
     close(found.df, expected.df, 1e-3)
 
 
+def test_leave_one_out_warns_where_rounding_decides_a_lone_points_error():
+    y = curves(t=FINE, noise=0.01)
+    mask = (FINE == 0) | (np.linspace(0.2, 0.4, N)[:, None] < FINE)
+    options = {"mask": mask, "lam": "loo", "lam_grid": np.array([1e-9, 1e-8]), "per_curve": True}
+    assert jfda.smooth(y, FINE, **options).status == jfda.Status.OK
+    with jax.enable_x64(False), pytest.warns(jfda.FitWarning, match="rounding"):
+        assert jfda.smooth(y, FINE, **options).status == jfda.Status.NOT_CONVERGED
+
+
 def test_long_gaps_hold_where_the_compiler_fuses_multiplies_and_adds(x32):
     y, basis = curves(t=FINE, noise=3), jfda.BSplineBasis((0, 1), breaks=FINE)
     options = {"xla_backend_optimization_level": 3, "xla_cpu_use_fusion_emitters": True}

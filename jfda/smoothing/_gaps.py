@@ -40,6 +40,7 @@ class Measured(Pytree):
     penalised_sse: Float[Array, " n"]
     log_determinant: Float[Array, " n"]
     doubt: Float[Array, " n"]
+    highest_leverage: Float[Array, " n"]
 
 
 class Problem(Pytree):
@@ -92,6 +93,7 @@ class Problem(Pytree):
                 sse + solved.penalty,
                 solved.log_determinant,
                 solved.doubt,
+                solved.leverage.max(axis=1),
             )
             return [getattr(measured, name) for name in fields]
 
@@ -174,8 +176,8 @@ def solve(
             else path.scores * unit
         )
 
-    coefficients, tally, doubt = problem.measure(
-        lam, points, stored, "coefficients", "tally", "doubt"
+    coefficients, tally, doubt, leverage = problem.measure(
+        lam, points, stored, "coefficients", "tally", "doubt", "highest_leverage"
     )
     undetermined = ~enough | (doubt > 0.3)
     kept = ~undetermined
@@ -184,11 +186,13 @@ def solve(
     noise = ratio(mean(tally.sse, resolved), mean(tally.residual_df, resolved)) * typical
     mean_df = mean(tally.df, kept)
     missed = choice.method == "df" and jnp.any(abs(mean_df - choice.values) > 1e-2)
+    # Leave-one-out divides by 1 - leverage, which rounding decides at a lone point beyond a gap.
+    rounded = choice.method == "loo" and jnp.any(informative & (1 - leverage < 100 * epsilon(y)))
     status = first_failure(
         INVALID=choice.invalid() | jnp.any(weights < 0) | (missed & kept.all()),
         NONFINITE=nonfinite(coefficients, lam, tally.sse),
         UNIDENTIFIED=undetermined.any(),
-        NOT_CONVERGED=jnp.any(doubt > 1e-2),
+        NOT_CONVERGED=jnp.any(doubt > 1e-2) | rounded,
     )
     solution = Solution(
         lam,
