@@ -5,6 +5,7 @@ import os
 import pickle
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -14,18 +15,9 @@ from jfda._core.summary import Fit
 from jfda._saving import _records
 
 from common import T, close
+from saved.uses import CURVES, USES
 
 SAVED = Path(__file__).parent / "saved" / "v1"
-DOMAIN = 1.7e9, 1.7e9 + 1
-BASES = [
-    jfda.BSplineBasis(DOMAIN, breaks=1.7e9 + np.array([0, 0.25, 0.25, 1])),
-    jfda.PSplineBasis(DOMAIN, 6),
-    jfda.FourierBasis(DOMAIN, 6),
-    jfda.LegendreBasis(DOMAIN, 6),
-]
-CURVES = {
-    f"curves-{type(b).__name__}": jfda.Curves(b, np.sin(np.arange(12)).reshape(2, 6)) for b in BASES
-}
 
 
 @pytest.fixture
@@ -49,11 +41,20 @@ def test_curves_of_format_version_1_open_whole(name):
     close(loaded(1.7e9 + T, 1), CURVES[name](1.7e9 + T, 1))
 
 
+@pytest.mark.parametrize("name", USES)
+def test_fits_of_format_version_1_predict_as_they_did(name):
+    answers = jax.tree.leaves_with_path(USES[name](jfda.load(SAVED / f"{name}.npz")))
+    with np.load(SAVED / f"{name}.uses.npz") as expected:
+        assert [jax.tree_util.keystr(key) for key, _ in answers] == expected.files
+        for (_, answer), key in zip(answers, expected.files, strict=True):
+            close(answer, expected[key], 1e-8)
+
+
 def test_every_kind_of_fit_has_a_file_of_format_version_1():
     def kinds(base):
         return {k for child in base.__subclasses__() for k in kinds(child)} or {base}
 
-    files = [path for path in SAVED.glob("*.npz") if ".outputs" not in path.name]
+    files = [path for path in SAVED.glob("*.npz") if len(path.suffixes) == 1]
     assert kinds(Fit) <= {type(jfda.load(path)) for path in files}
 
 

@@ -1,4 +1,4 @@
-"""Add the files of the current format that are missing.
+"""Add a file of the current format for each fit that has none, and record what it answers.
 
 Run `PYTHONPATH=tests python tests/saved/write.py`.
 Files that exist are never rewritten: they stand for what users have saved.
@@ -15,15 +15,22 @@ from jfda._saving import VERSION
 import conftest  # noqa: F401 (it turns on x64)
 import table
 from common import T
-from test_saving import CURVES
+from saved.uses import CURVES, RARE, USES
 
-folder = Path(__file__).parent / f"v{VERSION}"
-folder.mkdir(exist_ok=True)
-for name, curves in CURVES.items():
-    if not (folder / f"{name}.npz").exists():
-        jfda.save(folder / f"{name}.npz", curves)
-for row in table.rows():
-    if not (folder / f"{row.name}.npz").exists():
-        fit = row.fit(row.data(0), T)
-        jfda.save(folder / f"{row.name}.npz", fit)
-        np.savez(folder / f"{row.name}.outputs.npz", *jax.tree.leaves(row.outputs(fit)))
+here = Path(__file__).parent
+folder = here / f"v{VERSION}"
+rows = {row.name: row for row in table.rows()}
+makers = {name: lambda row=row: row.fit(row.data(0), T) for name, row in rows.items()}
+makers |= RARE | {name: lambda curves=curves: curves for name, curves in CURVES.items()}
+
+for name, make in makers.items():
+    if not list(here.glob(f"v*/{name}.npz")):
+        folder.mkdir(exist_ok=True)
+        jfda.save(folder / f"{name}.npz", make())
+    for path in here.glob(f"v*/{name}.npz"):
+        outputs, uses = path.with_suffix(".outputs.npz"), path.with_suffix(".uses.npz")
+        if name in rows and not outputs.exists():
+            np.savez(outputs, *jax.tree.leaves(rows[name].outputs(jfda.load(path))))
+        if name in USES and not uses.exists():
+            answers = jax.tree.leaves_with_path(USES[name](jfda.load(path)))
+            np.savez(uses, **{jax.tree_util.keystr(key): value for key, value in answers})
