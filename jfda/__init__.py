@@ -4,9 +4,9 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from jfda import datasets, io, kernels, streaming
-from jfda._core.search import Path
-from jfda._core.sharding import shard
-from jfda._core.status import FitWarning, Status
+from jfda._core.optimise.search import Path
+from jfda._core.results.status import FitWarning, Status
+from jfda._core.runtime.sharding import shard
 from jfda._saving import load, save
 from jfda.basis import (
     Basis,

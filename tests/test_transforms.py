@@ -99,11 +99,13 @@ def test_a_saved_fit_comes_back_the_same(row, tmp_path):
     all_close(outputs, eager(row), 1e-3)
 
 
-def test_a_file_of_format_version_1_opens_whole(row):
-    saved = Path(__file__).parent / "saved" / "v1"
-    outputs = jax.tree.leaves(row.outputs(jfda.load(saved / f"{row.name}.npz")))
-    with np.load(saved / f"{row.name}.outputs.npz") as expected:
-        all_close(outputs, [expected[name] for name in expected.files], 1e-9)
+def test_files_of_every_format_version_open_whole(row):
+    paths = list(Path(__file__).parent.glob(f"saved/v*/{row.name}.npz"))
+    assert paths
+    for path in paths:
+        outputs = jax.tree.leaves(row.outputs(jfda.load(path)))
+        with np.load(path.with_suffix(".outputs.npz")) as expected:
+            all_close(outputs, [expected[name] for name in expected.files], 1e-9)
 
 
 def test_no_batch_of_lapack_calls_is_left_to_hang_the_cpu(row):

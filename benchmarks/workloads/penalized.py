@@ -8,7 +8,7 @@ import scipy.linalg
 import jfda
 from benchmarks.harness import Peer, Workload
 from benchmarks.workloads import curves
-from jfda.decomposition._penalized_grid import set_up
+from jfda.decomposition._penalized.setup import set_up
 
 BASIS = jfda.BSplineBasis((0, 1), 100)
 

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jfda._core import checks, linalg
-from jfda._core.cache import remembered
-from jfda._core.memory import require_memory
-from jfda._core.precision import (
+from jfda._core.algebra import linalg
+from jfda._core.inputs import checks
+from jfda._core.runtime.cache import remembered
+from jfda._core.runtime.memory import require_memory
+from jfda._core.runtime.precision import (
     HostArray,
     epsilon,
     is_traced,
@@ -20,7 +21,7 @@ from jfda._core.precision import (
     precise,
     working_dtype,
 )
-from jfda._core.pytree import Pytree, freeze, static, thaw
+from jfda._core.runtime.pytree import Pytree, freeze, static, thaw
 
 
 class Basis(Pytree):

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jfda._core import checks
-from jfda._core.memory import require_result
-from jfda._core.precision import is_traced, precise, product, to_dtype, working_dtype
-from jfda._core.pytree import Pytree
+from jfda._core.inputs import checks
+from jfda._core.runtime.compile import product
+from jfda._core.runtime.memory import require_result
+from jfda._core.runtime.precision import is_traced, precise, to_dtype, working_dtype
+from jfda._core.runtime.pytree import Pytree
 from jfda.basis._base import Basis, inner_products, same_structure
 
 

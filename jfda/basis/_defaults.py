@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jfda._core import checks
-from jfda._core.cache import remembered
-from jfda._core.precision import HostArray, constant, is_traced
-from jfda._core.pytree import freeze
-from jfda._core.sample import Sample
+from jfda._core.inputs import checks
+from jfda._core.inputs.sample import Sample
+from jfda._core.runtime.cache import remembered
+from jfda._core.runtime.precision import HostArray, constant, is_traced
+from jfda._core.runtime.pytree import freeze
 from jfda.basis._base import Basis
 from jfda.basis._splines import BSplineBasis, PSplineBasis
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jfda._core.diagonalise import Root
-from jfda._core.precision import HostArray, is_traced, namespace
+from jfda._core.algebra.diagonalise import Root
+from jfda._core.runtime.precision import HostArray, is_traced, namespace
 from jfda.basis._base import Basis, inner_products
 from jfda.basis._penalties import Penalty
 
@@ -59,7 +59,11 @@ class OnSecond(Penalty):
         if not is_traced(root, basis):
             rows = np.concatenate([rows, _duplicates(basis, root) * abs(rows).max(initial=1e-30)])
         nullity = basis.first.n_basis + root.nullity - (len(rows) - len(root.matrix))
-        return Root(xp.pad(rows, ((0, 0), (basis.first.n_basis, 0))), nullity, root.log_scale)
+        return Root(
+            matrix=xp.pad(rows, ((0, 0), (basis.first.n_basis, 0))),
+            nullity=nullity,
+            log_scale=root.log_scale,
+        )
 
 
 def _duplicates(basis: Joined, root: Root) -> np.ndarray:

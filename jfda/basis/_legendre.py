@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jfda._core import checks
-from jfda._core.precision import HostArray, namespace
+from jfda._core.inputs import checks
+from jfda._core.runtime.precision import HostArray, namespace
 from jfda.basis._base import Basis, read_domain
 
 

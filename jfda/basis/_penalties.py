@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jfda._core import checks, linalg
-from jfda._core.diagonalise import Root, triangle
-from jfda._core.precision import (
+from jfda._core.algebra import linalg
+from jfda._core.algebra.diagonalise import Root, triangle
+from jfda._core.inputs import checks
+from jfda._core.runtime.precision import (
     HostArray,
     constant,
     epsilon,
@@ -21,7 +22,7 @@ from jfda._core.precision import (
     precise,
     working_dtype,
 )
-from jfda._core.pytree import Pytree, static
+from jfda._core.runtime.pytree import Pytree, static
 from jfda.basis._base import Basis, gram_root, quadrature, unit_derivative
 from jfda.basis._curves import Curves
 from jfda.basis._splines import BSplineBasis, Spline
@@ -73,7 +74,9 @@ class Derivative(Penalty):
         nullity = max(basis.n_basis - lower.n_basis, min(self.m, 1))
         if not is_traced(step) and not step.any():
             nullity = basis.n_basis
-        return Root(matrix, nullity, (1 - 2 * self.m) * xp.log(basis._length))
+        return Root(
+            matrix=matrix, nullity=nullity, log_scale=(1 - 2 * self.m) * xp.log(basis._length)
+        )
 
 
 class Difference(Penalty):
@@ -95,10 +98,12 @@ class Difference(Penalty):
             return Derivative(self.m)._root(basis)._replace(log_scale=0.0)
         if basis.periodic:
             step = np.roll(np.eye(size), 1, axis=1) - np.eye(size)
-            return Root(np.linalg.matrix_power(step, self.m), min(self.m, 1), 0.0)
+            return Root(
+                matrix=np.linalg.matrix_power(step, self.m), nullity=min(self.m, 1), log_scale=0.0
+            )
         if size <= self.m:
             raise ValueError(f"{self!r} needs more than {self.m} basis functions, got {size}")
-        return Root(np.diff(np.eye(size), self.m, axis=0), self.m, 0.0)
+        return Root(matrix=np.diff(np.eye(size), self.m, axis=0), nullity=self.m, log_scale=0.0)
 
 
 class DifferentialOperator(Penalty):
@@ -199,7 +204,7 @@ class _Matrix(Penalty):
         if xp is jnp:  # first-order change of the root, without differentiating eigh
             change = vectors.T @ (matrix - constant(matrix)) @ vectors * xp.where(free, 1, 0.5)
             root = root + xp.where(free, 0, 1 / sizes)[:, None] * change @ vectors.T
-        return Root(root, xp.sum(free), 0.0)
+        return Root(matrix=root, nullity=xp.sum(free), log_scale=0.0)
 
 
 class Sum(Penalty):
@@ -225,7 +230,7 @@ def add_roots(roots: Sequence[Root]) -> Root:
     matrix = xp.concatenate([xp.exp((r.log_scale - top) / 2) * r.matrix for r in roots])
     # The null space does not depend on the terms' sizes, which may differ by many decades.
     level = xp.concatenate([r.matrix / (xp.max(abs(r.matrix)) + 1e-30) for r in roots])
-    return Root(matrix, _counted(level, 0.0).nullity, top)
+    return Root(matrix=matrix, nullity=_counted(level, 0.0).nullity, log_scale=top)
 
 
 def frees_constants(root: Root, basis: Basis) -> HostArray:
@@ -239,7 +244,11 @@ def _counted(matrix: HostArray, log_scale: Any) -> Root:
     """A root whose null space is found numerically."""
     xp = namespace(matrix)
     values = linalg.svd(triangle(constant(matrix)))[1]
-    return Root(matrix, xp.sum(values <= 20 * epsilon(values) * values[0]), log_scale)
+    return Root(
+        matrix=matrix,
+        nullity=xp.sum(values <= 20 * epsilon(values) * values[0]),
+        log_scale=log_scale,
+    )
 
 
 def read_penalty(penalty: Any) -> Penalty:
@@ -260,3 +269,9 @@ def read_penalty(penalty: Any) -> Penalty:
         "penalty must be a derivative's order, a penalty such as Difference(2), a tuple of "
         f"them, or a matrix; got {penalty!r}. For no penalty, pass lam=0"
     )
+
+
+def blend_roots(roots: list[Any], omega: float) -> Any:
+    shares = [(r, w) for r, w in zip(roots, (omega, 1 - omega), strict=False) if w > 0]
+    scaled = [root._replace(log_scale=root.log_scale + np.log(w)) for root, w in shares]
+    return scaled[0] if len(scaled) == 1 else add_roots(scaled)

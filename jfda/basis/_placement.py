@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jfda._core.cache import remembered
-from jfda._core.precision import HostArray, namespace, to_dtype
-from jfda._core.pytree import Frozen, Pytree, thaw
+from jfda._core.runtime.cache import remembered
+from jfda._core.runtime.precision import HostArray, namespace, to_dtype
+from jfda._core.runtime.pytree import Frozen, Pytree, thaw
 from jfda.basis._base import Basis
 
 
@@ -48,10 +48,12 @@ def place(basis: Basis, t: HostArray, dtype: np.dtype) -> tuple[Placement, Any]:
     u = basis._unit(xp.where(xp.isnan(t), basis.domain[0], t))
     # With its knots as leaves rather than structure, a new basis compiles nothing.
     opened = jax.tree.map(thaw, basis, is_leaf=lambda x: isinstance(x, Frozen))
-    return Placement(None, None, to_dtype(opened._from_zero(), dtype)), u.astype(dtype)
+    return Placement(shared=None, times=None, basis=to_dtype(opened._from_zero(), dtype)), u.astype(
+        dtype
+    )
 
 
 @remembered
 def _on_grid(basis: Basis, t: HostArray, dtype: np.dtype) -> Placement:
     u = basis._unit(t)
-    return to_dtype(Placement(basis._values(u), u, None), dtype)
+    return to_dtype(Placement(shared=basis._values(u), times=u, basis=None), dtype)

@@ -1,6 +1,6 @@
 """A penalty diagonalised against the L2 norm, which no data enter."""
 
-from jfda._core.diagonalise import Root, Spectrum, diagonalise
+from jfda._core.algebra.diagonalise import Root, Spectrum, diagonalise
 from jfda.basis._base import Basis, quadrature
 
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jfda._core import checks
-from jfda._core.precision import HostArray, is_traced, namespace
-from jfda._core.pytree import freeze, static, thaw
+from jfda._core.inputs import checks
+from jfda._core.runtime.precision import HostArray, is_traced, namespace
+from jfda._core.runtime.pytree import freeze, static, thaw
 from jfda.basis._base import Basis, read_domain
 
 

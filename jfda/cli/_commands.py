@@ -11,7 +11,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 import jfda
-from jfda._core.summary import count, table
+from jfda._core.results.summary import count, table
 from jfda.cli import _figure, _fits, _input, _stream
 from jfda.cli._fits import Outcome
 from jfda.cli._wording import naming_curves
@@ -57,12 +57,22 @@ def _fit(options: argparse.Namespace) -> Outcome:
     )
     lines = [_input.describe(data, options), repr(fit)]
     if options.command == "fpca":
-        scores = Table(labels, _fits.component_names(fit), fit.scores)
-        return Outcome(lines, fit, {"scores.csv": scores, **_fits.component_tables(fit, t)}, fit)
-    curves = Table(labels, t.tolist(), fit.curves(t, derivative=m))
+        scores = Table(labels=labels, header=_fits.component_names(fit), values=fit.scores)
+        return Outcome(
+            lines=lines,
+            fit=fit,
+            tables={"scores.csv": scores, **_fits.component_tables(fit, t)},
+            drawn=fit,
+        )
+    curves = Table(labels=labels, header=t.tolist(), values=fit.curves(t, derivative=m))
     tables = {f"derivative{m}.csv" if m else "fitted.csv": curves}
     tables["smoothing.csv"] = _fits.smoothing_table(fit, labels)
-    return Outcome(lines, fit, tables, _figure.Smoothed(fit, data.y, data.t, len(data.y)))
+    return Outcome(
+        lines=lines,
+        fit=fit,
+        tables=tables,
+        drawn=_figure.Smoothed(fit=fit, y=data.y, t=data.t, n=len(data.y)),
+    )
 
 
 def _score(options: argparse.Namespace) -> Outcome:
@@ -74,7 +84,12 @@ def _score(options: argparse.Namespace) -> Outcome:
     lines = [_input.describe(data, options), *table(["id", *names], rows)]
     if len(scores) > _SHOWN_SCORES:
         lines.append(f"and {count(len(scores) - _SHOWN_SCORES, 'more curve')}")
-    return Outcome(lines, fit, {"scores.csv": Table(_input.labels(data), names, scores)}, None)
+    return Outcome(
+        lines=lines,
+        fit=fit,
+        tables={"scores.csv": Table(labels=_input.labels(data), header=names, values=scores)},
+        drawn=None,
+    )
 
 
 def _save(file: BinaryIO, fit: Any) -> None:

@@ -8,8 +8,8 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 import jfda
-from jfda._core.extras import require
-from jfda._core.summary import count
+from jfda._core.results.summary import count
+from jfda._core.runtime.extras import require
 from jfda.cli._options import UsageError
 
 MOST_CURVES = 200

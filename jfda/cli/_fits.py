@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jfda
-from jfda._core.pytree import thaw
-from jfda._core.status import warn
-from jfda._core.summary import count
+from jfda._core.results.status import warn
+from jfda._core.results.summary import count
+from jfda._core.runtime.pytree import thaw
 from jfda.cli._options import given, is_array
 from jfda.cli._write import Table
 
@@ -50,16 +50,20 @@ def component_tables(fit: jfda.FPCAFit, t: np.ndarray) -> dict[str, Table]:
     components = [("component", component_names(fit))]
     variances = np.column_stack([fit.eigenvalues, fit.explained_variance_ratio])
     return {
-        "components.csv": Table(components, ["eigenvalue", "explained_variance_ratio"], variances),
-        "eigenfunctions.csv": Table(components, t.tolist(), fit.eigenfunctions(t)),
-        "mean.csv": Table([("id", ["mean"])], t.tolist(), fit.mean(t)[None]),
+        "components.csv": Table(
+            labels=components, header=["eigenvalue", "explained_variance_ratio"], values=variances
+        ),
+        "eigenfunctions.csv": Table(
+            labels=components, header=t.tolist(), values=fit.eigenfunctions(t)
+        ),
+        "mean.csv": Table(labels=[("id", ["mean"])], header=t.tolist(), values=fit.mean(t)[None]),
     }
 
 
 def smoothing_table(fit: jfda.SmoothFit, labels: list[tuple[str, Any]]) -> Table:
     n = len(labels[0][1])
     figures = [np.broadcast_to(getattr(fit, name), n) for name in SMOOTHING]
-    return Table(labels, SMOOTHING, np.column_stack(figures))
+    return Table(labels=labels, header=SMOOTHING, values=np.column_stack(figures))
 
 
 def saved_fpca(options: argparse.Namespace) -> jfda.FPCAFit:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 import jfda
-from jfda._core.dataset import Dataset
-from jfda._core.summary import count
+from jfda._core.inputs.dataset import Dataset
+from jfda._core.results.summary import count
 from jfda.cli._options import READER, given
 
 _DAY = 86_400

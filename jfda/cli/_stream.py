@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import jfda
-from jfda._core.summary import count
+from jfda._core.results.summary import count
 from jfda.cli import _figure, _fits, _input
 from jfda.cli._fits import Outcome
 from jfda.cli._options import STREAM_ABOVE_MB, UsageError, is_array
@@ -53,7 +53,7 @@ def run(options: argparse.Namespace, outputs: Outputs) -> Outcome:
         t = _fits.scoring_times(fit, t, options)
         if out:
             _score(fit, rows, t, out)
-        outcome = Outcome([], fit, {}, None)
+        outcome = Outcome(lines=[], fit=fit, tables={}, drawn=None)
     else:
         outcome = _fit(rows, t, out, options)
     found = f"{count(rows.shape[0], 'curve')} streamed, {count(len(t), 'time')} {_input.span(t)}"
@@ -73,22 +73,29 @@ def _fit(rows: _Rows, t: np.ndarray, out: Path | None, options: argparse.Namespa
     # Each curve's results stay in their file, so that saving and drawing take no more memory.
     if options.command == "fpca":
         fit = fit._replace(scores=np.zeros((0, fit.n_components), rows.dtype))
-        return Outcome([summary], fit, _fits.component_tables(fit, at), fit)
+        return Outcome(lines=[summary], fit=fit, tables=_fits.component_tables(fit, at), drawn=fit)
 
     basis, size = fit.curves.basis, fit.curves.basis.n_basis
     fit = fit._replace(curves=jfda.Curves(basis, np.zeros((0, size), rows.dtype)))
     functions = jfda.Curves(basis, np.eye(size))(at, options.derivative)
     tables = {
-        "basis.csv": Table([("id", range(1, size + 1))], at.tolist(), functions),
+        "basis.csv": Table(
+            labels=[("id", range(1, size + 1))], header=at.tolist(), values=functions
+        ),
         "smoothing.csv": _fits.smoothing_table(fit, [("id", ["all"])]),
     }
     drawn: Any = None
     if options.figure:
         y, fixed = rows[: _figure.MOST_CURVES], {"basis": basis, "lam": fit.lam, "df": None}
-        drawn = _figure.Smoothed(jfda.smooth(y, t, **settings | fixed), y, t, rows.shape[0])
+        drawn = _figure.Smoothed(
+            fit=jfda.smooth(y, t, **settings | fixed), y=y, t=t, n=rows.shape[0]
+        )
     # Without --out the fit holds no coefficients to count.
     return Outcome(
-        [summary.replace(" 0 curves", f" {count(rows.shape[0], 'curve')}")], fit, tables, drawn
+        lines=[summary.replace(" 0 curves", f" {count(rows.shape[0], 'curve')}")],
+        fit=fit,
+        tables=tables,
+        drawn=drawn,
     )
 
 

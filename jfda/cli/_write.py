@@ -13,7 +13,7 @@ from typing import Any, BinaryIO, NamedTuple, Self
 
 import numpy as np
 
-from jfda._core.files import replacing
+from jfda._core.runtime.files import replacing
 from jfda.io._numbers import NUMBER
 
 AFTER_SEPARATOR = re.compile(r"""([;\t\r\n])(?=[\s"]*[=+@-])""")

@@ -4,14 +4,14 @@ from importlib import resources
 
 import numpy as np
 
-from jfda._core import checks
-from jfda._core.dataset import Dataset
+from jfda._core.inputs import checks
+from jfda._core.inputs.dataset import Dataset
 
 
 def _read(name: str) -> Dataset:
     text = resources.files("jfda.datasets").joinpath("data", f"{name}.csv").read_text("utf-8")
     cells = np.array([line.split(",") for line in text.splitlines()])
-    return Dataset(cells[1:, 1:].astype(float), cells[0, 1:].astype(float), cells[1:, 0])
+    return Dataset(y=cells[1:, 1:].astype(float), t=cells[0, 1:].astype(float), ids=cells[1:, 0])
 
 
 def gait(joint: str = "hip") -> Dataset:
@@ -32,4 +32,4 @@ def growth() -> Dataset:
     """
     data = _read("growth")
     sex = np.where(np.char.startswith(data.ids, "boy"), "male", "female")
-    return Dataset(data.y, data.t, data.ids, {"sex": sex})
+    return Dataset(y=data.y, t=data.t, ids=data.ids, covariates={"sex": sex})

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jfda._core import checks
+from jfda._core.inputs import checks
 
 
 class DerivativeSimulation(NamedTuple):
@@ -44,7 +44,7 @@ def simulate_derivatives(
     if sparse:
         ranks = rng.permuted(np.broadcast_to(np.arange(len(t)), y.shape), axis=-1)
         y[ranks >= rng.integers(50, 61, (2, n, 1))] = np.nan
-    return DerivativeSimulation(y, t, curves, np.stack([first, second]))
+    return DerivativeSimulation(y=y, t=t, curves=curves, derivatives=np.stack([first, second]))
 
 
 def _parameters(n: int, rng: np.random.Generator) -> np.ndarray:

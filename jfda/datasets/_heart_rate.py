@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from jfda._core import checks
+from jfda._core.inputs import checks
 
 
 class HeartRateSimulation(NamedTuple):
@@ -63,4 +63,6 @@ def simulate_heart_rate(
     y = 100 + 5 * (sex == "female") + effect + noise * rng.normal(size=n)
     high_risk = rng.uniform(size=n) < expit(-1 - effect / 10)
     x = {"heart_rate": rates, "sex": sex}
-    return HeartRateSimulation(x, y, high_risk, t, coefficient, weights)
+    return HeartRateSimulation(
+        x=x, y=y, high_risk=high_risk, t=t, coefficient=coefficient, stimulus_weights=weights
+    )

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jfda._core import checks
+from jfda._core.inputs import checks
 
 
 class LongitudinalSimulation(NamedTuple):
@@ -52,4 +52,13 @@ def simulate_longitudinal(
     fixed = 2 + x["scalar0"] + np.trapezoid(x["curve0"] * 4 * np.sin(2 * np.pi * t), t)
     y, groups = fixed + random + noise * rng.normal(size=n), np.arange(n) // visits
     relevant = "curve0", "scalar0"
-    return LongitudinalSimulation(x, y, t, groups, times.ravel(), relevant, fixed, random)
+    return LongitudinalSimulation(
+        x=x,
+        y=y,
+        t=t,
+        groups=groups,
+        inputs=times.ravel(),
+        relevant=relevant,
+        fixed=fixed,
+        random=random,
+    )

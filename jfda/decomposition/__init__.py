@@ -1,12 +1,12 @@
 """Functional principal component analysis."""
 
-from jfda.decomposition._derivative import derivative_fpca
-from jfda.decomposition._fit import FPCAFit
-from jfda.decomposition._fpca import fpca
-from jfda.decomposition._joint import joint_fpca
-from jfda.decomposition._joint_fit import JointFPCAFit
-from jfda.decomposition._multivariate import multivariate_fpca
-from jfda.decomposition._penalized import penalized_fpca
+from jfda.decomposition._fpca.api import fpca
+from jfda.decomposition._fpca.derivative import derivative_fpca
+from jfda.decomposition._fpca.multivariate import multivariate_fpca
+from jfda.decomposition._joint.api import joint_fpca
+from jfda.decomposition._joint.result import JointFPCAFit
+from jfda.decomposition._penalized.api import penalized_fpca
+from jfda.decomposition._shared.result import FPCAFit
 
 __all__ = [
     "FPCAFit",

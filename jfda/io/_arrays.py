@@ -7,8 +7,8 @@ from typing import IO
 
 import numpy as np
 
-from jfda._core import checks
-from jfda._core.dataset import Dataset
+from jfda._core.inputs import checks
+from jfda._core.inputs.dataset import Dataset
 from jfda.io._options import Names, Options, require_size, single
 from jfda.io._table import numbered
 
@@ -17,7 +17,7 @@ def read_npy(path: Path, options: Options) -> Dataset:
     options.refuse("a .npy file", "id", "time", "value")
     with path.open("rb") as file:
         y = _curves(_load(file, "the file"), options)
-    return Dataset(y, np.linspace(0, 1, y.shape[1]), numbered(len(y)))
+    return Dataset(y=y, t=np.linspace(0, 1, y.shape[1]), ids=numbered(len(y)))
 
 
 def read_npz(path: Path, options: Options) -> Dataset:
@@ -49,7 +49,9 @@ def read_npz(path: Path, options: Options) -> Dataset:
         for name, array in arrays.items()
         if array.shape == (n,)
     }
-    return Dataset(y, t, numbered(n) if ids is None else ids.astype(str), covariates)
+    return Dataset(
+        y=y, t=t, ids=numbered(n) if ids is None else ids.astype(str), covariates=covariates
+    )
 
 
 def _rises(array: np.ndarray) -> bool:

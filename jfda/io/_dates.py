@@ -6,8 +6,8 @@ import re
 
 import numpy as np
 
-from jfda._core import checks
-from jfda._core.extras import require
+from jfda._core.inputs import checks
+from jfda._core.runtime.extras import require
 from jfda.io._numbers import MISSING
 
 MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jfda._core.extras import require
+from jfda._core.runtime.extras import require
 from jfda.io._options import Options, require_size
 from jfda.io._table import Row, Table, assemble
 

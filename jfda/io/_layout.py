@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jfda._core.dataset import Dataset
+from jfda._core.inputs.dataset import Dataset
 from jfda.io import _long, _wide
 from jfda.io._header import EXAMPLE, Series, find_series
 from jfda.io._names import AXIS, ID, TIME, UNNAMED

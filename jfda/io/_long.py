@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jfda._core.dataset import Dataset
-from jfda._core.status import warn
+from jfda._core.inputs.dataset import Dataset
+from jfda._core.results.status import warn
 from jfda.io._header import EXAMPLE
 from jfda.io._names import AXIS, ID, TIME, VALUE, key
 from jfda.io._numbers import MISSING
@@ -62,7 +62,7 @@ def read_long(table: Table, options: Options) -> Dataset:
         if rows is not None and j not in (axis, place)
     }
     y, t = _spread(y[order], t[order], curve[order], len(ids), shared=not len(repeats))
-    return Dataset(y, t, ids, table.by_name(covariates))
+    return Dataset(y=y, t=t, ids=ids, covariates=table.by_name(covariates))
 
 
 def _only(table: Table, places: list[int], option: str, role: str) -> int:

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 
-from jfda._core import checks
+from jfda._core.inputs import checks
 
 #: Text and sheets are held cell by cell, in about ten times their size.
 TEXT_LIMIT = 200_000_000

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from jfda._core.dataset import Dataset
+from jfda._core.inputs.dataset import Dataset
 from jfda.io import _arrays, _frames, _text
 from jfda.io._layout import arrange
 from jfda.io._options import Names, Options, require_size
@@ -51,7 +51,17 @@ def read_curves(
         `.y`, `.t`, `.ids` and `.covariates`. A table's times are sorted, and its dates become
         seconds since 1970.
     """
-    options = Options(layout, id, time, value, sep, decimal, encoding, sheet, dayfirst)
+    options = Options(
+        layout=layout,
+        id=id,
+        time=time,
+        value=value,
+        sep=sep,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+        dayfirst=dayfirst,
+    )
     if not isinstance(source, str | os.PathLike):
         options.refuse("a data frame", "sep", "encoding", "sheet")
         return arrange(_frames.from_frame(source, options), options)

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from jfda._core.status import warn
+from jfda._core.results.status import warn
 from jfda.io import _dates
 from jfda.io._names import ID, SUMMARY, TIME, UNNAMED, key
 from jfda.io._numbers import DOUBTFUL, NUMBER, Notation, decimal_mark
@@ -210,4 +210,11 @@ def assemble(
             raise ValueError(f"{text!r} may be a fraction or thousands. Pass decimal='.' or ','")
     notation = Notation(mark or ".", stated=options.decimal is not None)
     named, found = {j: names[j] for j in kept}, {j: columns[j] for j in kept}
-    return Table(named, found, rows, notation, options.dayfirst, guessed)
+    return Table(
+        names=named,
+        columns=found,
+        rows=rows,
+        notation=notation,
+        dayfirst=options.dayfirst,
+        guessed=guessed,
+    )

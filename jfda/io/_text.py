@@ -10,7 +10,7 @@ import io
 import re
 import unicodedata
 
-from jfda._core.extras import require
+from jfda._core.runtime.extras import require
 from jfda.io._table import Row
 
 # UTF-32's little-endian mark begins with UTF-16's.

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from jfda._core.dataset import Dataset
+from jfda._core.inputs.dataset import Dataset
 from jfda.io._header import EXAMPLE, Series, find_series, header_times
 from jfda.io._names import ID, SUMMARY, TIME, UNNAMED, key
 from jfda.io._options import Options, single
@@ -117,4 +117,4 @@ def _in_order(
     y: np.ndarray, t: np.ndarray, ids: np.ndarray, covariates: dict[str, np.ndarray]
 ) -> Dataset:
     order = np.argsort(t, kind="stable")
-    return Dataset(np.take(y, order, axis=1), t[order], ids, covariates)
+    return Dataset(y=np.take(y, order, axis=1), t=t[order], ids=ids, covariates=covariates)

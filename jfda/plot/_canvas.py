@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jfda._core.extras import require
+from jfda._core.runtime.extras import require
 from jfda.basis import Curves
 
 if TYPE_CHECKING:

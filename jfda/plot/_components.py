@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jfda._core import checks
-from jfda._core.summary import count
+from jfda._core.inputs import checks
+from jfda._core.results.summary import count
 from jfda.decomposition import FPCAFit
 from jfda.plot import _canvas, _reading
 from jfda.plot._canvas import HIGH, LOW, Axes

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jfda._core import checks
-from jfda._core.sample import read_sample
-from jfda._core.summary import count
+from jfda._core.inputs import checks
+from jfda._core.inputs.sample import read_sample
+from jfda._core.results.summary import count
 from jfda.basis import Curves
 from jfda.decomposition import FPCAFit
 from jfda.plot import _canvas, _reading

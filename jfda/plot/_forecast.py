@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from jfda._core import bands, checks
-from jfda._core.pytree import thaw
+from jfda._core.inputs import checks
+from jfda._core.results import bands
+from jfda._core.runtime.pytree import thaw
 from jfda.plot import _canvas, _reading
 from jfda.plot._canvas import GREY, HIGH, LOW, Axes
-from jfda.regression import MixedModelFit, _mixed_rows
+from jfda.regression import MixedModelFit
+from jfda.regression._mixed.inputs import input_names, read_inputs
 
 
 def forecast(
@@ -60,7 +62,7 @@ def forecast(
     else:
         mean = fit.predict(x, subject, inputs, t=t)
         variance = fit.predictive_variance(x, subject, inputs, t=t, coefficient_error=True)
-        points = _mixed_rows.read_inputs(inputs, len(mean), names)
+        points = read_inputs(inputs, len(mean), names)
         observed = observed + np.asarray(visits.design)[own] @ np.asarray(fit._single.theta)
     order = np.argsort(points[:, along], kind="stable")
     at, centre = points[order, along], np.asarray(mean)[order]
@@ -92,9 +94,9 @@ def forecast(
 def _where(fit: MixedModelFit, inputs: Any, seen: np.ndarray) -> Any:
     """The inputs at which to draw a subject's own curve, (n, h)."""
     if inputs is not None:
-        given = _mixed_rows.input_names(inputs)
+        given = input_names(inputs)
         n = len(inputs[given[0]] if given else inputs)
-        points = _mixed_rows.read_inputs(inputs, n, fit._input_names)
+        points = read_inputs(inputs, n, fit._input_names)
         if points.shape[1] != seen.shape[1]:
             raise ValueError(f"inputs needs {seen.shape[1]} columns, but has {points.shape[1]}")
         return points

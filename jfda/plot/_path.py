@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jfda._core import checks
+from jfda._core.inputs import checks
 from jfda.decomposition import FPCAFit
 from jfda.plot import _canvas, _reading
 from jfda.plot._canvas import Axes

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from jfda._core import checks
-from jfda._core.precision import is_traced
-from jfda._core.summary import count
+from jfda._core.inputs import checks
+from jfda._core.results.summary import count
+from jfda._core.runtime.precision import is_traced
 from jfda.basis import Curves
 from jfda.decomposition import FPCAFit
-from jfda.decomposition._joint_fit import JointFPCAFit
+from jfda.decomposition._joint.result import JointFPCAFit
 
 
 def require_kind(fit: Any, kinds: Any, plot: str, wanted: str) -> None:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jfda._core import checks
+from jfda._core.inputs import checks
 from jfda.plot import _canvas, _reading
 from jfda.plot._canvas import HIGH, LOW, Axes
 from jfda.regression import FLARSFit
-from jfda.regression._flars import CD_SHARE
+from jfda.regression._flars.api import CD_SHARE
 
 _MEASURES = {
     "cd": "CD (correlation \N{MULTIPLICATION SIGN} distance)",

@@ -1,16 +1,16 @@
 """Regression with curves as predictors or responses."""
 
-from jfda.regression._canonical import CanonicalCorrelation, canonical_correlation
-from jfda.regression._fit import GLMFit
-from jfda.regression._flars import flars
-from jfda.regression._flars_fit import FLARSFit, FLARSPath
-from jfda.regression._function_on_function import FunctionOnFunctionFit, function_on_function
-from jfda.regression._function_on_scalar import FunctionOnScalarFit, function_on_scalar
-from jfda.regression._glm import glm
-from jfda.regression._mixed import mixed_model
-from jfda.regression._mixed_fit import MixedModelFit
-from jfda.regression._repeated import repeated_stimulus_glm
-from jfda.regression._repeated_fit import RepeatedStimulusFit
+from jfda.regression._flars.api import flars
+from jfda.regression._flars.canonical import CanonicalCorrelation, canonical_correlation
+from jfda.regression._flars.result import FLARSFit, FLARSPath
+from jfda.regression._glm.api import glm
+from jfda.regression._glm.result import GLMFit
+from jfda.regression._mixed.api import mixed_model
+from jfda.regression._mixed.result import MixedModelFit
+from jfda.regression._repeated.api import repeated_stimulus_glm
+from jfda.regression._repeated.result import RepeatedStimulusFit
+from jfda.regression._responses.on_function import FunctionOnFunctionFit, function_on_function
+from jfda.regression._responses.on_scalar import FunctionOnScalarFit, function_on_scalar
 
 __all__ = [
     "CanonicalCorrelation",

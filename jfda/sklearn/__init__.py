@@ -1,6 +1,6 @@
 """scikit-learn estimators. Each row of `X` is a curve, and each column one of the times `t`."""
 
-from jfda._core.extras import require as _require
+from jfda._core.runtime.extras import require as _require
 
 _require("sklearn", "sklearn")
 

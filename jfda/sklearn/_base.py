@@ -8,8 +8,8 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jfda._core import checks
-from jfda._core.sample import is_ragged, read_times
+from jfda._core.inputs import checks
+from jfda._core.inputs.sample import is_ragged, read_times
 
 FLOATS = (np.float64, np.float32)
 _ROW_STEP = 256

@@ -10,7 +10,7 @@ from sklearn.utils import Tags, check_array
 from sklearn.utils.multiclass import check_classification_targets
 
 from jfda.regression import GLMFit, glm
-from jfda.regression._predictors import new_columns
+from jfda.regression._terms.predictors import new_columns
 from jfda.sklearn._base import CurveEstimator, by_row, padded
 
 

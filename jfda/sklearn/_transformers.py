@@ -7,8 +7,8 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, OneToOneFeatureMixin, 
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted
 
-from jfda._core import checks
-from jfda.decomposition._fpca import SECOND_DIFFERENCES, fpca
+from jfda._core.inputs import checks
+from jfda.decomposition._fpca.api import SECOND_DIFFERENCES, fpca
 from jfda.sklearn._base import FLOATS, CurveEstimator, by_row
 from jfda.smoothing import smooth
 

@@ -1,11 +1,11 @@
 """Smoothers and their criteria."""
 
-from jfda.smoothing._bi_resolution import BiResolutionFit, bi_resolution
-from jfda.smoothing._fit import SmoothFit
-from jfda.smoothing._local import LocalPolynomialFit, local_polynomial
-from jfda.smoothing._mean import smooth_mean
-from jfda.smoothing._mean_fit import MeanFit
-from jfda.smoothing._smooth import smooth
+from jfda.smoothing._local.api import LocalPolynomialFit, local_polynomial
+from jfda.smoothing._mean.api import smooth_mean
+from jfda.smoothing._mean.result import MeanFit
+from jfda.smoothing._spline.api import smooth
+from jfda.smoothing._spline.bi_resolution import BiResolutionFit, bi_resolution
+from jfda.smoothing._spline.result import SmoothFit
 
 __all__ = [
     "BiResolutionFit",

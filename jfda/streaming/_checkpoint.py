@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jfda._core.files import replacing
-from jfda._core.pytree import Frozen
+from jfda._core.runtime.files import replacing
+from jfda._core.runtime.pytree import Frozen
 
 _FORMAT = "jfda checkpoint 1"
 

@@ -4,16 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from jfda._core.precision import on_device, precise, product
-from jfda._core.rows import Reducer
-from jfda._core.status import announce
-from jfda.decomposition import _derivative, _face, _fpca
-from jfda.decomposition._components import read_count
-from jfda.decomposition._dense import Plan
-from jfda.decomposition._fit import FPCAFit
-from jfda.decomposition._model import centred_map
-from jfda.decomposition._request import Request
-from jfda.smoothing._smooth import UNPENALISED
+from jfda._core.results.status import announce
+from jfda._core.runtime.compile import on_device, product
+from jfda._core.runtime.precision import precise
+from jfda._core.runtime.rows import Reducer
+from jfda.decomposition._face.api import Plan
+from jfda.decomposition._face.solve import reduce
+from jfda.decomposition._fpca import api as _fpca
+from jfda.decomposition._fpca import derivative
+from jfda.decomposition._shared.components import read_count
+from jfda.decomposition._shared.model import centred_map
+from jfda.decomposition._shared.options import Request
+from jfda.decomposition._shared.result import FPCAFit
+from jfda.smoothing._linear.defaults import UNPENALISED
 from jfda.streaming._options import options_of
 from jfda.streaming._run import Run
 
@@ -67,8 +70,8 @@ def derivative_fpca(
     **options: Any,
 ) -> FPCAFit:
     """`jfda.derivative_fpca`, streamed. The arguments are as in `jfda.streaming.fpca`."""
-    options = options_of(_derivative.derivative_fpca, options)
-    request = _derivative.read_request(n_components, **options)
+    options = options_of(derivative.derivative_fpca, options)
+    request = derivative.read_request(n_components, **options)
     run = Run(("derivative_fpca", t, n_components, options), checkpoint, checkpoint_every)
     return _stream(run, source, t, batch_size, request, out)
 
@@ -78,7 +81,7 @@ def _stream(run: Run, given: Any, t: Any, batch_size: Any, request: Request, out
     plan = Plan.of(head, request)
     read_count(request.n_components, request.pve, plan.limits(np.iinfo(int).max))
     shift = plan.shift(head.y)
-    moments, n = run.sums(source, Reducer(_face.reduce, (shift, plan.blends.grid.columns)))
+    moments, n = run.sums(source, Reducer(reduce, (shift, plan.blends.grid.columns)))
     face, scoring = plan.solve(moments, shift, n)
     announce(face.status, UNIDENTIFIED=UNPENALISED)
     mean = product(face.mean, plan.basis(head.t).astype(source.dtype))

@@ -6,17 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from jfda._core import checks
-from jfda._core.precision import on_host, precise
-from jfda._core.rows import Reducer
-from jfda._core.status import announce
-from jfda.basis._penalties import read_penalty
-from jfda.regression import _glm, _integrals
-from jfda.regression._families import read_family, read_response
-from jfda.regression._fit import GLMFit
-from jfda.regression._functional import functional
-from jfda.regression._predictors import by_name, named, read_terms
-from jfda.regression._terms import standardise
+from jfda._core.inputs import checks
+from jfda._core.results.status import announce
+from jfda._core.runtime.precision import on_host, precise
+from jfda._core.runtime.rows import Reducer
+from jfda.basis._internal import read_penalty
+from jfda.regression._engine.families import read_family, read_response
+from jfda.regression._engine.rows import read_rows
+from jfda.regression._glm import api as _glm
+from jfda.regression._glm.result import GLMFit
+from jfda.regression._terms.base import standardise
+from jfda.regression._terms.functional import functional
+from jfda.regression._terms.integrals import of_complete
+from jfda.regression._terms.predictors import by_name, named, read_terms
 from jfda.streaming._options import options_of
 from jfda.streaming._run import Run
 
@@ -65,7 +67,7 @@ def glm(
         source, head = run.open(x[name], times[name], batch_size, f"x[{name!r}]")
         penalty = read_penalty(penalties[name])
         term = functional(name, head.y, head.t, None, bases[name], penalty, head.dtype)[0]
-        reducer = Reducer(_integrals.of_complete, (term.mean, term.functionals))
+        reducer = Reducer(of_complete, (term.mean, term.functionals))
         raw = whole(run.rows(term.label, source, reducer, term.width, None), term.label)
         mean = (run.merged(term.label)[0] / len(raw)).astype(head.dtype)
         columns, centre, scale = standardise(raw - mean @ term.functionals, abs(term.mean).max())
@@ -88,7 +90,7 @@ def glm(
         raise ValueError(
             f"{short[0].label} has {len(found[short[0].name][1])} rows, but y has {len(y)}"
         )
-    rows = _glm.read_rows(
+    rows = read_rows(
         y, whole(each["weights"], "weights"), whole(each["offset"], "offset"), family, dtype
     )
     fit = _glm.fit_terms(

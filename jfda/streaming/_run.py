@@ -15,10 +15,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jfda._core import checks
-from jfda._core.precision import on_device, outside_transforms
-from jfda._core.rows import Reducer, spread_rows
-from jfda._core.sample import Sample, read_times
+from jfda._core.inputs import checks
+from jfda._core.inputs.sample import Sample, read_times
+from jfda._core.runtime.compile import on_device, outside_transforms
+from jfda._core.runtime.rows import Reducer, spread_rows
 from jfda.streaming import _checkpoint
 from jfda.streaming._checkpoint import Progress
 from jfda.streaming._processes import from_every_process
@@ -77,7 +77,9 @@ class Run:
         heads = [head for (head,) in self.gather(source.head.astype(source.dtype))]
         if len({(head.shape[1], head.dtype) for head in heads}) > 1:
             raise ValueError("every process needs curves of the same length and type")
-        return source, Sample(heads[0], times, None, False, source.dtype, name)
+        return source, Sample(
+            y=heads[0], t=times, mask=None, single=False, dtype=source.dtype, name=name
+        )
 
     def sums(self, source: Source, reducer: Reducer) -> tuple[Any, int]:
         """The reducer's sums over every curve of every process, and the number of curves."""

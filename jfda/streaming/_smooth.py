@@ -4,18 +4,21 @@ from typing import Any
 
 from jaxtyping import Array
 
-from jfda._core import checks
-from jfda._core.choice import read_choice
-from jfda._core.precision import kernel, on_device, precise
-from jfda._core.rows import Reducer
+from jfda._core.inputs import checks
+from jfda._core.inputs.choice import read_choice
+from jfda._core.runtime.compile import kernel, on_device
+from jfda._core.runtime.precision import precise
+from jfda._core.runtime.rows import Reducer
 from jfda.basis import Curves
-from jfda.basis._penalties import read_penalty
-from jfda.smoothing import _complete, _smooth
-from jfda.smoothing._errors import Smoother
-from jfda.smoothing._fit import SmoothFit
-from jfda.smoothing._grid import Grid, set_up
-from jfda.smoothing._paths import Request, require_reachable
-from jfda.smoothing._weights import read_shared_weights
+from jfda.basis._internal import read_penalty
+from jfda.smoothing._linear.defaults import default_basis
+from jfda.smoothing._linear.grid import Grid, set_up
+from jfda.smoothing._spline import api as _smooth
+from jfda.smoothing._spline import solve as _complete
+from jfda.smoothing._spline.result import SmoothFit
+from jfda.smoothing._spline.setup import Request, require_reachable
+from jfda.smoothing._spline.stderr import Smoother
+from jfda.smoothing._spline.weights import read_shared_weights
 from jfda.streaming._options import options_of
 from jfda.streaming._run import Run
 
@@ -42,17 +45,26 @@ def smooth(
     run = Run(("smooth", t, options), checkpoint, checkpoint_every)
     data, head = run.open(source, t, batch_size)
     discount = checks.positive(options["df_discount"], "df_discount").astype(head.dtype)
-    basis = _smooth.default_basis(options["basis"], head, penalty)
+    basis = default_basis(options["basis"], head, penalty)
     weights = read_shared_weights(options["weights"], head, choice)
     grid, log_unit = set_up(head.t, basis, penalty, weights, head.dtype)
     require_reachable(choice, grid, discount)
 
-    totals, _ = run.sums(data, Reducer(_complete.reduce, (grid,), (choice.method == "loo", False)))
+    totals, _ = run.sums(
+        data,
+        Reducer(function=_complete.reduce, arrays=(grid,), options=(choice.method == "loo", False)),
+    )
     solution = _complete.solve(totals, None, grid, choice.scaled(log_unit, head.dtype), discount)
     smoother = Smoother(
-        grid.spectrum, solution.lam, solution.residual_df, grid.columns, grid.weights
+        spectrum=grid.spectrum,
+        lam=solution.lam,
+        residual_df=solution.residual_df,
+        columns=grid.columns,
+        weights=grid.weights,
     )
-    request = Request(basis, penalty, choice, False, discount)
+    request = Request(
+        basis=basis, penalty=penalty, choice=choice, per_curve=False, discount=discount
+    )
     fit = request.result(head.t, grid.one, solution, log_unit, smoother)
     _smooth.report(fit)
     reducer = Reducer(_coefficients, (grid, solution.lam))

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jfda._core import checks
-from jfda._core.precision import working_dtype
-from jfda._core.rows import aligned
+from jfda._core.inputs import checks
+from jfda._core.runtime.precision import working_dtype
+from jfda._core.runtime.rows import aligned
 
 _HEAD_ROWS = 32
 

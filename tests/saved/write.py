@@ -1,16 +1,20 @@
 """Add a file of the current format for each fit that has none, and record what it answers.
 
 Run `PYTHONPATH=tests python tests/saved/write.py`.
-Files that exist are never rewritten: they stand for what users have saved.
+It also lists this version's records. Files of fits that exist are never rewritten: they stand for
+what users have saved.
 """
 
+import dataclasses
+import json
 from pathlib import Path
 
 import jax
 import numpy as np
 
 import jfda
-from jfda._saving import VERSION
+from jfda._saving.records import RECORDS
+from jfda._saving.upgrades import VERSION
 
 import conftest  # noqa: F401 (it turns on x64)
 import table
@@ -19,13 +23,17 @@ from saved.uses import CURVES, RARE, USES
 
 here = Path(__file__).parent
 folder = here / f"v{VERSION}"
+folder.mkdir(exist_ok=True)
+fields = {tag: [f.name for f in dataclasses.fields(record)] for tag, record in RECORDS.items()}
+lines = [f"{json.dumps(tag)}: {json.dumps(names)}" for tag, names in fields.items()]
+(folder / "records.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
 rows = {row.name: row for row in table.rows()}
 makers = {name: lambda row=row: row.fit(row.data(0), T) for name, row in rows.items()}
 makers |= RARE | {name: lambda curves=curves: curves for name, curves in CURVES.items()}
 
 for name, make in makers.items():
     if not list(here.glob(f"v*/{name}.npz")):
-        folder.mkdir(exist_ok=True)
         jfda.save(folder / f"{name}.npz", make())
     for path in here.glob(f"v*/{name}.npz"):
         outputs, uses = path.with_suffix(".outputs.npz"), path.with_suffix(".uses.npz")

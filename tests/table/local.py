@@ -1,6 +1,6 @@
 import numpy as np
 
-from jfda.smoothing._local import local_polynomial
+from jfda.smoothing._local.api import local_polynomial
 
 from table import Row
 

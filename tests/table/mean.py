@@ -1,4 +1,4 @@
-from jfda.smoothing._mean import smooth_mean
+from jfda.smoothing._mean.api import smooth_mean
 
 from common import K, gaps
 from table import Row

@@ -1,0 +1,30 @@
+"""The `groups` argument: the subject of each row."""
+
+from typing import Any
+
+import numpy as np
+
+from jfda._core.inputs import checks
+from jfda._core.runtime.precision import is_traced
+
+
+def read_groups(groups: Any, n: int) -> tuple[tuple[Any, ...], np.ndarray]:
+    """The sorted ids, and each row's position among them. One id stands for every row."""
+    if not isinstance(groups, list | tuple) and is_traced(groups):
+        raise TypeError("groups sets shapes, so it cannot be traced. Close over it instead")
+    labels = checks.labels(groups, "groups")
+    if labels.shape not in ((), (n,)):
+        raise ValueError(f"groups needs an id for each of {n} rows, but has shape {labels.shape}")
+    ids, codes = np.unique(np.broadcast_to(labels, n), return_inverse=True)
+    return tuple(ids.tolist()), codes
+
+
+def match(subjects: tuple[Any, ...], ids: tuple[Any, ...]) -> np.ndarray:
+    """Each id's position among the known subjects, or -1."""
+    if ids and isinstance(ids[0], str) != isinstance(subjects[0], str):
+        raise TypeError(
+            f"groups has ids such as {ids[0]!r}, but the fit knows ones such as {subjects[0]!r}, "
+            "so no subject would be recognised. Convert them"
+        )
+    known = {label: i for i, label in enumerate(subjects)}
+    return np.array([known.get(label, -1) for label in ids], int)

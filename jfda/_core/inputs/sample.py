@@ -1,0 +1,224 @@
+"""Curves as people bring them, turned into one form."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from jfda._core.inputs import checks
+from jfda._core.results.status import Status, holds, known
+from jfda._core.runtime.precision import (
+    HostArray,
+    epsilon,
+    is_traced,
+    namespace,
+    on_host,
+    working_dtype,
+)
+from jfda._core.runtime.sharding import Padded, is_sharded
+
+Fit = TypeVar("Fit")
+
+
+@dataclasses.dataclass(frozen=True)
+class Sample:
+    """Checked curves: `y` is (n, p), and `t` is (p,) or, padded with NaN, (n, p).
+
+    `mask` is None while the curves are taken to be complete and on one grid.
+    """
+
+    y: Any
+    t: HostArray
+    mask: Any
+    single: bool
+    dtype: np.dtype
+    name: str = "y"
+    #: Set if the last rows of `y` only fill up the devices, and must not count.
+    padded: Padded | None = None
+
+    @property
+    def count(self) -> int:
+        return len(self.y) if self.padded is None else self.padded.n
+
+    @property
+    def valid(self) -> Any:
+        return None if self.padded is None else self.padded.valid.astype(self.dtype)
+
+    @property
+    def domain(self) -> HostArray:
+        xp = namespace(self.t)
+        return xp.stack([xp.nanmin(self.t), xp.nanmax(self.t)])
+
+    @property
+    def observed_times(self) -> HostArray:
+        """The times that carry data, or all of them, NaN padding included, if that is traced."""
+        if self.mask is None or is_traced(self.mask, self.t):
+            return self.t.reshape(-1)
+        return self.t[np.asarray(self.mask.any(axis=0) if self.t.ndim == 1 else self.mask)]
+
+    def with_gaps(self) -> "Sample":
+        """Read the NaN of concrete data as gaps, and refuse infinities."""
+        xp: Any = jnp if is_sharded(self.y) else np
+        y = xp.asarray(self.y)
+        if self.mask is not None and not is_traced(self.mask):
+            y = xp.where(self.mask, y, np.nan)
+        checks.finite(y[0] if self.single else y, self.name, allow_nan=True)
+        if y.dtype.itemsize > self.dtype.itemsize and np.nanmax(abs(y), initial=0) > 3e38:
+            raise ValueError(f"{self.name} is too large for float32. Rescale it")
+        missing = xp.isnan(y)
+        if self.padded is not None and missing.any():
+            return dataclasses.replace(self, y=self.y[: self.count], padded=None).with_gaps()
+        if self.mask is not None:
+            return dataclasses.replace(self, mask=self.mask & ~missing)
+        return dataclasses.replace(self, mask=~missing) if missing.any() else self
+
+    def require_points(self) -> None:
+        """Refuse curves that were never observed."""
+        if self.mask is not None and holds(empty := ~self.mask.any(axis=1)):
+            which = checks.listing(np.flatnonzero(empty), "curve")
+            raise ValueError(f"{which} of {self.name}: no value is observed. Drop such curves")
+
+    def columns(self, keep: np.ndarray) -> "Sample":
+        """The complete curves on some of the shared times."""
+        y = self.y if keep.all() else self.y[:, keep]
+        return dataclasses.replace(self, y=y, t=self.t[keep], mask=None)
+
+    def shared_columns(self) -> np.ndarray | None:
+        """Where every curve is observed, if they all have the same gaps."""
+        if self.mask is None:
+            return np.ones(self.y.shape[1], bool)
+        if self.t.ndim == 2 or is_traced(self.mask):
+            return None
+        some, every = np.asarray(self.mask.any(axis=0)), np.asarray(self.mask.all(axis=0))
+        return every if every.any() and (some == every).all() else None
+
+
+def read_sample(y: Any, t: Any, mask: Any = None, name: str = "y") -> Sample:
+    """Check and normalise the `y`, `t` and `mask` of a fit. Large data are not scanned."""
+    if is_ragged(y) or is_ragged(t):
+        y, t = _pad(y, t, name)
+    y = checks.numeric(y, name)
+    if y.ndim not in (1, 2) or 0 in y.shape:
+        raise ValueError(
+            f"{name} must be (n, p), with a curve in each row, or (p,); got shape {y.shape}."
+            + " Use jax.vmap for a batch of data sets" * (y.ndim > 2)
+        )
+    t = read_times(t, y.shape, name)
+    if mask is not None:
+        mask = _read_mask(mask, y.shape, name)
+    single = y.ndim == 1
+    y = y[None] if single else y
+    if t.ndim == 2 and not is_traced(t) and (t == t[0]).all():
+        t = t[0]
+    explicit = mask is not None
+    if t.ndim == 2:
+        timed = ~namespace(t).isnan(t)
+        if not explicit and not is_traced(y, t) and (lost := ~timed & np.isfinite(y)).any():
+            where = checks.position(lost)
+            raise ValueError(f"{name}{where} has a value, but its time t{where} is NaN")
+        mask = timed if mask is None else mask & timed
+    sample = Sample(y=y, t=t, mask=mask, single=single, dtype=working_dtype(y), name=name)
+    if is_traced(y):
+        return sample
+    peek = isinstance(y, np.ndarray) and not np.isfinite(y[:: max(1, len(y) // 16)]).all()
+    return sample.with_gaps() if mask is not None or peek else sample
+
+
+def read_padded_sample(y: Any, t: Any, mask: Any = None) -> Sample:
+    """As `read_sample`, for a fit that can leave complete curves padded, and so sharded."""
+    if not isinstance(y, Padded) or mask is not None or np.ndim(t) > 1:
+        return read_sample(y, t, mask)
+    return dataclasses.replace(read_sample(y.values, t), padded=y)
+
+
+def fit_sample(fit: Callable[[Sample], Fit], sample: Sample) -> Fit:
+    """Fit as if the curves were complete, and look for gaps only if that gives NaN.
+
+    This spares complete data a whole pass.
+    """
+    result = fit(sample)
+    status = result.status  # type: ignore[attr-defined]
+    hidden = is_traced(status) or known(status) is Status.NONFINITE
+    if sample.mask is None and hidden and not is_traced(sample.y):
+        scanned = sample.with_gaps()
+        if scanned.mask is not None:
+            return fit(scanned)
+    return result
+
+
+def read_times(t: Any, shape: tuple[int, ...], name: str = "y") -> HostArray:
+    """The times of data of this shape, in float64."""
+    if t is None:
+        return np.linspace(0, 1, shape[-1])
+    raw = checks.raw_times(t, "t")
+    if raw.shape not in (shape, shape[-1:]):
+        transposed = len(shape) == 2 and raw.shape in (shape[:1], shape[::-1])
+        raise ValueError(
+            f"{name} has shape {shape} and t has shape {raw.shape}, but {name} needs one column "
+            f"for each time." + f" Curves are rows: try {name}.T" * transposed
+        )
+    checks.finite(raw, "t", allow_nan=raw.ndim == 2)
+    return on_host(_resolved(raw))
+
+
+def _resolved(t: Any) -> Any:
+    """Refuse times that were rounded into each other, as time stamps are in float32."""
+    if not jnp.issubdtype(t.dtype, jnp.floating) or t.dtype.itemsize > 4:
+        return t
+    xp = namespace(t)
+    t = xp.asarray(t)
+    step = (xp.nanmax(t) - xp.nanmin(t)) / t.shape[-1]
+    size = xp.nanmax(abs(t))
+    coarse = (epsilon(t) * size > 0.1 * step) & (size > 100 * step * t.shape[-1])
+    if is_traced(t):
+        return jnp.where(coarse, jnp.nan, t)
+    if coarse and t.shape[-1] > 1:
+        raise ValueError(
+            f"t is {t.dtype}, which is too coarse for times near {size:.6g} that are "
+            f"{step:.3g} apart. Pass t as a NumPy float64 array, or count it from zero"
+        )
+    return t
+
+
+def _read_mask(mask: Any, shape: tuple[int, ...], name: str) -> Any:
+    mask = checks.numeric(mask, "mask")
+    if mask.shape not in (shape, shape[-1:]):
+        raise ValueError(f"mask has shape {mask.shape}, but {name} has shape {shape}")
+    xp = namespace(mask)
+    if xp is np and mask.dtype != bool and not np.isin(mask, (0, 1)).all():
+        raise ValueError("mask must be True where a value is observed and False elsewhere")
+    return xp.broadcast_to(xp.asarray(mask, bool), shape).reshape(-1, shape[-1])
+
+
+def is_ragged(rows: Any) -> bool:
+    nested = isinstance(rows, list | tuple) or (
+        getattr(rows, "dtype", None) == np.dtype(object) and rows.ndim == 1
+    )
+    if not nested or len(rows) == 0 or np.ndim(next(iter(rows))) != 1:
+        return False
+    return not isinstance(rows, list | tuple) or len({np.shape(row) for row in rows}) > 1
+
+
+def _pad(y: Any, t: Any, name: str) -> tuple[Any, Any]:
+    """Two lists of 1-D arrays as two arrays padded with NaN."""
+    if t is None or len(t) != len(y) or np.ndim(next(iter(t))) != 1:
+        raise ValueError(
+            f"the curves in {name} differ in length, so t must be a list of {len(y)} arrays: "
+            "the times of each curve"
+        )
+    values = [checks.numeric(row, name) for row in y]
+    times = [checks.raw_times(row, "t") for row in t]
+    for i, (row, when) in enumerate(zip(values, times, strict=True)):
+        if row.ndim != 1 or row.shape != when.shape:
+            raise ValueError(f"{name}[{i}] has shape {row.shape} but t[{i}] has {when.shape}")
+    return padded(values), padded(times)
+
+
+def padded(rows: Any) -> Any:
+    """Rows of different lengths as one array, padded with NaN."""
+    xp, lengths = namespace(list(rows)), np.array([len(row) for row in rows])
+    filled = np.arange(lengths.max()) < lengths[:, None]
+    source = np.maximum(np.cumsum(filled).reshape(filled.shape) - 1, 0)
+    return xp.where(filled, xp.concatenate([xp.asarray(r) for r in rows if len(r)])[source], np.nan)

@@ -1,0 +1,45 @@
+"""The arguments of an FPCA of several variables."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jfda._core.inputs.sample import Sample, read_sample
+
+
+def variables(value: Any, name: str, number: int | None = None) -> list[Any]:
+    """A list with one entry for each variable."""
+    stacked = getattr(value, "ndim", 0) == 3
+    if not (isinstance(value, list | tuple) or stacked) or len(value) == 0:
+        raise TypeError(
+            f"{name} must be a list with an entry for each variable, got {type(value).__name__}"
+        )
+    if number is not None and len(value) != number:
+        raise ValueError(f"{name} has {len(value)} entries, but there are {number} variables")
+    return list(value)
+
+
+def times_of(t: Any, number: int, name: str = "t") -> list[Any]:
+    """Each variable's times, from a list of them or from times that all share."""
+    listed = isinstance(t, list | tuple) and len(t) > 0
+    nested = listed and (t[0] is None or isinstance(t[0], list | tuple) or np.ndim(t[0]) > 0)
+    return variables(t, name, number) if nested else [t] * number
+
+
+def require_same_curves(samples: Sequence[Sample]) -> None:
+    counts = [len(sample.y) for sample in samples]
+    if len(set(counts)) > 1:
+        raise ValueError(
+            f"every variable needs a row for each subject, but they have {counts} rows"
+        )
+
+
+def read_variables(ys: Any, ts: Any, masks: Any, name: str = "ys") -> list[Sample]:
+    """One checked sample for each variable."""
+    ys = variables(ys, name)
+    masks = [None] * len(ys) if masks is None else variables(masks, "mask", len(ys))
+    names = [f"{name}[{i}]" for i in range(len(ys))]
+    samples = list(map(read_sample, ys, times_of(ts, len(ys)), masks, names))
+    require_same_curves(samples)
+    return samples

@@ -1,0 +1,1 @@
+"""What every result has: a status, a summary, bands and tests."""

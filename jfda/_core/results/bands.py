@@ -1,0 +1,77 @@
+"""Confidence bands for an estimate whose error is Gaussian."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jfda._core.algebra import linalg
+from jfda._core.inputs import checks
+from jfda._core.runtime.compile import kernel
+from jfda._core.runtime.precision import is_traced, ratio, safe_sqrt, to_dtype
+
+_DRAWS = 2000
+
+
+def read_level(level: Any) -> Any:
+    """A confidence level, strictly between 0 and 1."""
+    if not is_traced(level) and not 0 < checks.numeric(level, "level") < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}")
+    return level if is_traced(level) else float(level)
+
+
+def band(
+    estimate: Float[Array, "... T"], loadings: Float[Array, "... T r"], level: Any, whole: bool
+) -> tuple[Array, Array]:
+    """The lower and upper limits, when the error is `loadings` times standard normals."""
+    half = half_width(loadings, read_level(level), bool(whole))
+    return estimate - half, estimate + half
+
+
+@kernel("whole")
+def half_width(loadings: Float[Array, "... T r"], level: Any, whole: bool) -> Float[Array, "... T"]:
+    """A multiple of the standard error that covers each time, or the `whole` of them at once.
+
+    The second is a quantile of the largest standardised error over fixed draws, so that the same
+    fit always gives the same band.
+    """
+    spread = stderr(loadings)
+    pointwise = jax.scipy.special.ndtri(jnp.asarray(0.5 + level / 2, spread.dtype))
+    if not whole or loadings.ndim == 1:
+        return pointwise * spread
+
+    def multiple(unit: Array) -> Array:
+        if unit.shape[1] > max(len(unit), 512):  # the same covariance from fewer draws
+            unit = linalg.qr_triangle(jax.lax.stop_gradient(unit).T).T
+        draws = to_dtype(_draws(unit.shape[1]), unit.dtype)
+        return jnp.quantile(abs(unit @ draws).max(axis=0), jnp.asarray(level, spread.dtype))
+
+    units = ratio(loadings, spread[..., None]).reshape(-1, *loadings.shape[-2:])
+    multiples = jax.lax.map(multiple, units).reshape(*spread.shape[:-1], 1)
+    return jnp.maximum(multiples, pointwise) * spread
+
+
+def stderr(loadings: Float[Array, "... r"]) -> Float[Array, "..."]:
+    """Each row's length, without squaring numbers that float32 cannot square."""
+    size = jax.lax.stop_gradient(abs(loadings).max(axis=-1, keepdims=True))
+    return size[..., 0] * safe_sqrt(jnp.sum(ratio(loadings, size) ** 2, axis=-1))
+
+
+@kernel()
+def compressed(rows: Float[Array, "... n K"], defined: Array) -> Float[Array, "... r K"]:
+    """At most K rows with the same cross-product; NaN where that is not `defined`.
+
+    Holding Q constant leaves that product's derivative exact, whatever the rank.
+    """
+    if rows.shape[-2] > rows.shape[-1]:
+        unit = ratio(rows, abs(rows).max(axis=(-2, -1), keepdims=True))
+        rows = linalg.qr(jax.lax.stop_gradient(unit))[0].mT @ rows
+    return jnp.where(defined[..., None, None], rows, jnp.nan)
+
+
+@functools.lru_cache(maxsize=4)
+def _draws(rank: int) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal((rank, _DRAWS))

@@ -1,0 +1,43 @@
+"""The outcome of a test, and the tail areas behind it."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.special import betainc, gammaincc, gammaln
+from jaxtyping import Array
+
+from jfda._core.runtime.precision import epsilon
+
+
+class Significance(NamedTuple):
+    """A chi-square or F statistic, its (numerator) degrees of freedom, and its p-value."""
+
+    statistic: Array
+    df: Array
+    p_value: Array
+
+
+def significance(drop: Array, df: Any, residual_df: Any = None) -> Significance:
+    """Test a drop in deviance over the dispersion: by F if that was estimated on `residual_df`."""
+    df = jnp.zeros_like(drop) + df
+    statistic = drop if residual_df is None else drop / df
+    return Significance(
+        statistic=statistic, df=df, p_value=jnp.exp(log_tail(drop, df, residual_df))
+    )
+
+
+def log_tail(drop: Array, df: Array, residual_df: Any = None) -> Array:
+    """The log of that test's p-value, which stays finite where the p-value underflows."""
+    half = drop / 2
+    if residual_df is not None:  # Bartlett's chi-square equivalent of an F statistic
+        half = (residual_df + df / 2 - 1) * jnp.log1p(drop / residual_df) / 2
+    tail = gammaincc(df / 2, half)
+    if residual_df is not None:
+        # The incomplete beta function cancels just where Bartlett's form is exact to rounding.
+        many = df + 2 < residual_df * (200 * epsilon(drop)) ** (1 / 3)
+        exact = betainc(residual_df / 2, df / 2, residual_df / (residual_df + drop))
+        tail = jnp.where(residual_df > 0, jnp.where(many, tail, exact), jnp.nan)
+    lost = tail < jnp.finfo(drop.dtype).tiny
+    far = jnp.where(lost, jnp.minimum(half, 1e30), 1)
+    asymptote = (df / 2 - 1) * jnp.log(far) - far - gammaln(df / 2)
+    return jnp.where(lost, asymptote, jnp.log(jnp.where(lost, 1, tail)))

@@ -1,0 +1,1 @@
+"""How work runs: precision, compiling, records, chunks, devices and files."""

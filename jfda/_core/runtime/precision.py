@@ -1,0 +1,87 @@
+"""The precision rules.
+
+Set-up is written against an array namespace. On concrete values it runs in NumPy float64, with no
+compile time, and only its well-conditioned output is cast. On tracers the same code runs in JAX.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+#: A NumPy float64 array when its value is known, and a JAX tracer when it is not.
+HostArray: TypeAlias = Any
+
+F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf's value is hidden by a JAX transform."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> Any:
+    """`numpy` if every leaf is concrete, else `jax.numpy`."""
+    return jnp if is_traced(*trees) else np
+
+
+def on_host(x: Any) -> HostArray:
+    """`x` as NumPy float64, or as the widest JAX float if it is traced."""
+    return jnp.asarray(x, float) if is_traced(x) else np.asarray(x, np.float64)
+
+
+def constant(x: T) -> T:
+    """`x` with no gradient, in either namespace."""
+    return jax.lax.stop_gradient(x) if is_traced(x) else x
+
+
+def working_dtype(*arrays: Any) -> np.dtype:
+    """The float type that JAX gives these arrays, and never less than float32."""
+    floats = [a.dtype for a in arrays if jnp.issubdtype(a.dtype, jnp.floating)]
+    wide = not floats or any(dtype.itemsize > 4 for dtype in floats)
+    return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
+
+
+def to_dtype(tree: T, dtype: Any) -> T:
+    """Cast the floating leaves, leaving each on the host or the device where it is."""
+
+    def convert(leaf: Any) -> Any:
+        leaf = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+        floating = jnp.issubdtype(leaf.dtype, jnp.floating)
+        return leaf.astype(dtype) if floating and leaf.dtype != dtype else leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def epsilon(x: Any) -> float:
+    """The spacing of `x`'s float type at 1."""
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def precise(function: F) -> F:
+    """Run `function` with full-precision products: GPUs otherwise multiply float32 in TF32.
+
+    Custom derivative rules need it too, because JAX traces them after the caller has returned.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return cast(F, wrapped)
+
+
+def ratio(numerator: Any, denominator: Any) -> jax.Array:
+    """A quotient that is 0, with a finite gradient, where the denominator is 0."""
+    zero = denominator == 0
+    return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
+
+
+def safe_sqrt(x: Any) -> jax.Array:
+    """A square root that is 0, with a finite gradient, at and below 0."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))

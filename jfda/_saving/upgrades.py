@@ -1,0 +1,30 @@
+"""From the records of earlier format versions to today's.
+
+Any change to `RECORDS` or to a record's fields takes a new `VERSION`, once in each release, so that
+an older jfda knows to ask for an upgrade. A new field with a default needs nothing more. Any other
+change, to a field's name or to its meaning, needs a step here.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+Fields = dict[str, Any]
+
+VERSION = 1
+
+#: `UPGRADES[tag, v]` turns a record's fields in version v into those of version v + 1. The records
+#: inside it are already upgraded. One whose tag has left `RECORDS` arrives as a dict of its fields,
+#: and keeps a step here, if only `dict`, so that its tag stays known.
+UPGRADES: dict[tuple[str, int], Callable[[Fields], Fields]] = {}
+
+
+def upgraded(tag: str, version: int, fields: Fields) -> Fields:
+    """The fields of a record from a file of this version, as they are today."""
+    for earlier in range(version, VERSION):
+        fields = UPGRADES.get((tag, earlier), dict)(fields)
+    return fields
+
+
+def is_upgraded(tag: str, version: int) -> bool:
+    """Whether some step knows this tag from a file of this version."""
+    return any((tag, earlier) in UPGRADES for earlier in range(version, VERSION))

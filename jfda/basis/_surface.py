@@ -1,0 +1,23 @@
+"""Functions of two times."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jfda._core.runtime.pytree import Pytree
+from jfda.basis._base import Basis
+from jfda.basis._curves import Curves
+
+
+class Surface(Pytree):
+    """A function of s and t in a tensor-product basis. Call it to evaluate it on a grid."""
+
+    s_basis: Basis
+    t_basis: Basis
+    coefficients: Float[Array, "L K"]
+
+    def __call__(self, s: Any, t: Any) -> Float[Array, "*s t"]:
+        """Its value at every pair, with a row for each of `s` and a column for each of `t`."""
+        sections = Curves(self.s_basis, self.coefficients.T)(s)
+        return Curves(self.t_basis, jnp.moveaxis(sections, 0, -1))(t)

@@ -1,0 +1,1 @@
+"""Fast covariance estimation (FACE), for curves on one grid."""

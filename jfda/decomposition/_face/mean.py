@@ -1,0 +1,49 @@
+"""The mean curve of a FACE fit, which has a lambda of its own."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jfda._core.algebra.diagonalise import Spectrum
+from jfda._core.algebra.projection import project
+from jfda._core.optimise.search import minimise
+from jfda.decomposition._face.risk import curve_risk
+from jfda.decomposition._face.setup import Blends
+from jfda.smoothing._linear.criteria import tally
+
+
+def smooth_mean(
+    shift: Array,
+    drift: Array,
+    z_drift: Array,
+    blends: Blends,
+    spectrum: Spectrum,
+    rotation: Array,
+    ceiling: Any,
+    noise: Array,
+    to_derivative: Any,
+) -> tuple[Array, Array]:
+    """The mean's coefficients, and the part of its z that smoothing removes.
+
+    Lambda comes from GCV, or for a derivative from the risk with GCV as its pilot.
+    """
+    grid = blends.grid
+    level = shift - shift[0]
+    outside = project((level + drift)[None], drift[None, :1], grid.columns)[1][0]
+    z = (level @ grid.columns + z_drift) @ rotation
+    z = z + shift[0] * jnp.where(
+        (spectrum.roughness > 0) & blends.frees_constants, 0, grid.one @ rotation
+    )
+    size = jax.lax.stop_gradient(outside + jnp.sum(z**2 * (spectrum.roughness > 0)))
+    size = jnp.where(size > 0, size, 1)
+    lam, _ = minimise(
+        lambda lam: tally(spectrum, lam, z**2 / size, outside / size, grid.points).gcv(),
+        spectrum.bounds,
+    )
+    if to_derivative is not None:
+        criterion = curve_risk(spectrum, z / jnp.sqrt(size), noise / size, lam, to_derivative)
+        lam, _ = minimise(criterion, spectrum.bounds)
+    kept, removed = spectrum.shrinkage(jnp.minimum(lam, ceiling))
+    return spectrum.transform @ (kept * z), rotation @ (removed * z)

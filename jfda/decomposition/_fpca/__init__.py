@@ -1,0 +1,1 @@
+"""`fpca`, `derivative_fpca` and `multivariate_fpca`, which choose FACE or the likelihood."""

@@ -1,0 +1,101 @@
+"""FPCA of one variable: the public function."""
+
+from typing import Any
+
+from jfda._core.inputs.choice import read_choice
+from jfda._core.inputs.sample import Sample, fit_sample, read_padded_sample
+from jfda._core.results.status import announce
+from jfda._core.runtime.sharding import shardable
+from jfda.basis import Basis, Difference
+from jfda.basis._internal import read_penalty
+from jfda.decomposition._face.api import by_face
+from jfda.decomposition._shared.options import Request
+from jfda.decomposition._shared.result import FPCAFit
+from jfda.decomposition._sparse.api import by_likelihood
+from jfda.smoothing._linear.defaults import UNPENALISED
+
+SECOND_DIFFERENCES = Difference(2)
+
+
+@shardable
+def fpca(
+    y: Any,
+    t: Any = None,
+    n_components: int | None = None,
+    *,
+    pve: float = 0.99,
+    basis: Basis | int | None = None,
+    penalty: Any = SECOND_DIFFERENCES,
+    lam: Any = "gcv",
+    lam_grid: Any = None,
+    debias: bool = False,
+    center: bool = True,
+    mask: Any = None,
+) -> FPCAFit:
+    """Principal components of curves, from their covariance smoothed on both sides (FACE).
+
+    Curves with gaps or their own times are fitted by penalised reduced-rank likelihood instead.
+
+    Args:
+        y: Curves as rows, (n, p), with NaN at gaps; or a list of arrays.
+        t: Their times in any order: (p,), (n, p) padded with NaN, or a list of arrays. The
+            default is equal steps on [0, 1].
+        n_components: How many to keep. Required under a JAX transform.
+        pve: Without a count, keep the fewest that explain this share of the variance.
+        basis: A basis, or a number of cubic P-splines. The default has 38, fewer on grids of
+            under 51 points, and up to 100 on grids of over 190.
+        penalty: A `Penalty`, a derivative's order, a tuple of them to add, or a matrix.
+        lam: A number, "gcv", or "risk", which smooths less as the number of curves grows.
+        lam_grid: The only values that the criterion may choose.
+        debias: Subtract the noise variance from the covariance before smoothing it.
+        center: Estimate and remove the mean. If False, the mean is zero.
+        mask: True where `y` is observed.
+
+    Reference: Xiao, Zipunnikov, Ruppert and Crainiceanu (2016), Fast covariance estimation for
+    high-dimensional functional data.
+
+    >>> import jfda
+    >>> hip = jfda.datasets.gait("hip")
+    >>> jfda.fpca(hip.y, hip.t, 3).scores.shape
+    (39, 3)
+    """
+    request = read_request(n_components, pve, basis, penalty, lam, lam_grid, debias, center)
+    return decompose(read_padded_sample(y, t, mask), request)
+
+
+def read_request(
+    n_components: Any,
+    pve: float,
+    basis: Any,
+    penalty: Any,
+    lam: Any,
+    lam_grid: Any,
+    debias: bool,
+    center: bool,
+) -> Request:
+    """The options of `fpca`, checked."""
+    choice, penalties = read_choice(lam, ("gcv", "risk"), lam_grid), (read_penalty(penalty),)
+    return Request(
+        n_components=n_components,
+        pve=pve,
+        basis=basis,
+        penalties=penalties,
+        choice=choice,
+        debias=bool(debias),
+        center=bool(center),
+    )
+
+
+def decompose(sample: Sample, request: Request) -> FPCAFit:
+    """Fit by the method that suits the data, and raise or warn if it failed."""
+
+    def fit(sample: Sample) -> FPCAFit:
+        sample.require_points()
+        keep = sample.shared_columns()
+        if keep is None:
+            return by_likelihood(sample, request)
+        return by_face(sample, request, keep)
+
+    result = fit_sample(fit, sample)
+    announce(result.status, UNIDENTIFIED=UNPENALISED)
+    return result

@@ -1,0 +1,216 @@
+"""Principal components of several variables together.
+
+Each variable is fitted alone, and its curves become L2 coordinates. The eigenvectors of the
+coordinates' joint covariance then mix the variables. That covariance has each variable's smoothed
+one in its diagonal blocks, and products of expected coordinates between variables.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jfda._core.algebra.eigen import leading_eigh
+from jfda._core.inputs import checks
+from jfda._core.inputs.choice import read_choice
+from jfda._core.inputs.variables import read_variables, variables
+from jfda._core.results.status import announce, first_failure, nonfinite
+from jfda._core.results.summary import count
+from jfda._core.runtime.compile import kernel
+from jfda._core.runtime.precision import is_traced, on_host, precise, safe_sqrt, to_dtype
+from jfda.basis import Curves
+from jfda.decomposition._fpca.api import SECOND_DIFFERENCES, decompose
+from jfda.decomposition._fpca.derivative import ADDITIVE, read_blend
+from jfda.decomposition._shared.components import (
+    Geometry,
+    components,
+    count_for,
+    geometry,
+    read_count,
+)
+from jfda.decomposition._shared.options import Request
+from jfda.decomposition._shared.result import FPCAFit
+
+
+@precise
+def multivariate_fpca(
+    ys: Sequence[Any],
+    ts: Any = None,
+    n_components: int | None = None,
+    *,
+    derivative: int = 0,
+    pve: float = 0.95,
+    weights: Any = None,
+    basis: Any = None,
+    penalty: Any = None,
+    lam: Any = "risk",
+    mask: Any = None,
+) -> FPCAFit:
+    """Principal components of subjects who each have several curves.
+
+    Eigenfunctions are orthonormal under the sum over variables of weight times L2 product.
+
+    Args:
+        ys: A list with each variable's curves, in any form that `fpca` takes.
+        ts: A list of their times, or the times that they share. Domains may differ.
+        n_components: How many to keep. Required under a JAX transform.
+        derivative: Analyse this derivative of every variable.
+        pve: Without a count, keep the fewest that explain this share of the variance.
+        weights: One for each variable, or "variance", which gives each a total variance of 1.
+        basis: As in `fpca`, or a list with one for each variable.
+        penalty: The default is that of `fpca`, or for a derivative that of `derivative_fpca`.
+        lam: As in `fpca`, or a list with one for each variable.
+        mask: A list of masks, True where observed.
+
+    >>> import jfda
+    >>> hip, knee = jfda.datasets.gait("hip"), jfda.datasets.gait("knee")
+    >>> fit = jfda.multivariate_fpca([hip.y, knee.y], hip.t, 3)
+    >>> [part.shape for part in fit.eigenfunctions]
+    [(3,), (3,)]
+    """
+    samples, derivative = read_variables(ys, ts, mask), checks.integer(derivative, "derivative")
+    samples = [s if is_traced(s.y) else s.with_gaps() for s in samples]
+    given = _read_weights(weights, len(samples))
+    default = ADDITIVE if derivative else SECOND_DIFFERENCES
+    penalties, omegas = read_blend(default if penalty is None else penalty, None)
+
+    def each(value: Any, name: str) -> list[Any]:
+        listed = isinstance(value, list | tuple)
+        return variables(value, name, len(samples)) if listed else [value] * len(samples)
+
+    fits, maps, expected, unknown = [], [], [], []
+    for sample, size, amount in zip(samples, each(basis, "basis"), each(lam, "lam"), strict=True):
+        choice = read_choice(amount, ("gcv", "risk"))
+        request = Request(
+            n_components=1,
+            pve=1.0,
+            basis=size,
+            penalties=penalties,
+            choice=choice,
+            debias=True,
+            center=True,
+            derivative=derivative,
+            omegas=omegas,
+        )
+        fits.append(decompose(sample, request))
+        (model,) = fits[-1]._models
+        maps.append(to_dtype(geometry(model.mean.basis, derivative), sample.dtype))
+        found = model._replace(functionals=maps[-1].to_l2.T, from_values=None).score(sample)
+        expected.append(found[0])
+        unknown.append(found[1])
+
+    n, size = len(expected[0]), sum(x.shape[1] for x in expected)
+    limits = {count(n, "centred curve"): n - 1, count(size, "basis function"): size}
+    k = read_count(n_components, pve, limits)
+    factors = [m.to_l2 @ fit._models[0].factor for m, fit in zip(maps, fits, strict=True)]
+    joint, used = _joint_factor(factors, expected, to_dtype(given, expected[0].dtype))
+    if k is None:
+        k = count_for(
+            _mix(joint, used, maps, expected, unknown, None)[1], pve, min(limits.values())
+        )
+    values, shares, scores, covariance, parts = _mix(joint, used, maps, expected, unknown, k)
+    status = _status([fit.status for fit in fits], scores, used)
+
+    def gathered(name: str) -> tuple[Any, ...]:
+        return tuple(getattr(fit, name) for fit in fits)
+
+    pairs = list(zip(fits, parts, strict=True))
+    result = FPCAFit(
+        status=status,
+        mean=gathered("mean"),
+        eigenfunctions=tuple(Curves(fit.mean.basis, part[0]) for fit, part in pairs),
+        eigenvalues=values,
+        scores=scores,
+        explained_variance_ratio=shares,
+        noise_variance=gathered("noise_variance"),
+        lam=gathered("lam"),
+        df=gathered("df"),
+        path=gathered("path"),
+        _score_covariance=covariance,
+        _models=tuple(f._models[0]._replace(functionals=p[1], from_values=None) for f, p in pairs),
+        _modes=tuple(Curves(fit.mean.basis, part[2]) for fit, part in pairs),
+        _method=fits[0]._method,
+        omega=gathered("omega") if len(penalties) > 1 else None,
+        weights=used,
+    )
+    announce(_status([], scores, used))  # each variable has spoken for itself
+    return result
+
+
+def _read_weights(weights: Any, number: int) -> Any:
+    """A positive weight for each variable, or None to weight by variance."""
+    if isinstance(weights, str):
+        checks.option(weights, "weights", ("variance",))
+        return None
+    values = np.ones(number) if weights is None else on_host(checks.numeric(weights, "weights"))
+    if values.shape != (number,) or not (
+        is_traced(values) or np.all((values > 0) & (values < np.inf))
+    ):
+        raise ValueError(
+            f"weights must be {number} positive numbers or 'variance', got {weights!r}"
+        )
+    return values
+
+
+@kernel()
+def _joint_factor(
+    factors: list[Float[Array, "L r"]], expected: list[Float[Array, "n L"]], weights: Any
+) -> tuple[Float[Array, "all all"], Float[Array, " variables"]]:
+    """A root of the weighted joint covariance, and the weights."""
+    if weights is None:
+        totals = jnp.stack([jnp.sum(factor**2) for factor in factors])
+        weights = 1 / jnp.where(totals > 0, totals, 1)
+    roots = jnp.sqrt(weights)
+    own = [root * factor for root, factor in zip(roots, factors, strict=True)]
+    centred = [root * (x - x.mean(axis=0)) for root, x in zip(roots, expected, strict=True)]
+    blocks = [
+        [own[a] @ own[a].T if a == b else x.T @ z / len(x) for b, z in enumerate(centred)]
+        for a, x in enumerate(centred)
+    ]
+    values, vectors = leading_eigh(jnp.block(blocks))
+    return vectors * safe_sqrt(values), weights
+
+
+@kernel("k")
+def _mix(
+    joint: Array,
+    weights: Array,
+    maps: list[Geometry],
+    expected: list[Array],
+    unknown: list[Array],
+    k: int | None,
+) -> tuple[Any, ...]:
+    """The components, and each variable's eigenfunctions, functionals and modes."""
+    ends = np.cumsum([len(m.from_l2) for m in maps])
+    across = [
+        jnp.pad(m.across, ((0, 0), (end - len(m.from_l2), ends[-1] - end)))
+        for m, end in zip(maps, ends, strict=True)
+    ]
+    # Each variable counts in the sign rule as it does in the norm, whatever its unit of time.
+    across = [
+        rows / jnp.linalg.norm(rows) * np.sqrt(len(rows) * len(m.from_l2)).item()
+        for rows, m in zip(across, maps, strict=True)
+    ]
+    found = components(joint, jnp.concatenate(across))
+    blocks, factors = jnp.split(found.vectors[:, :k], ends[:-1]), jnp.split(joint, ends[:-1])
+    scores: Any = 0
+    covariance: Any = 0
+    parts = []
+    for m, root, block, factor, x, errors in zip(
+        maps, jnp.sqrt(weights), blocks, factors, expected, unknown, strict=True
+    ):
+        scores = scores + x @ (root * block)
+        covariance = covariance + (root * block).T @ errors @ (root * block)
+        back = m.from_l2 / root
+        parts.append(((back @ block).T, m.to_l2.T @ (root * block), (back @ factor).T))
+    return found.values[:k], found.shares[:k], scores, covariance, parts
+
+
+@kernel()
+def _status(statuses: list[Array], scores: Array, weights: Array) -> Array:
+    status = first_failure(INVALID=jnp.any(weights <= 0), NONFINITE=nonfinite(scores))
+    for earlier in statuses:
+        status = jnp.where(earlier != 0, earlier, status)
+    return status

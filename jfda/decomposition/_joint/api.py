@@ -1,0 +1,229 @@
+"""Joint estimation of the mean and the covariance: the public function."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jfda._core.inputs import checks
+from jfda._core.inputs.sample import Sample, fit_sample, read_sample
+from jfda._core.results.status import Status, announce, first_failure, holds, known, nonfinite, warn
+from jfda._core.results.summary import count, figure
+from jfda._core.runtime.compile import kernel, outside_transforms
+from jfda._core.runtime.precision import epsilon, is_traced, precise, ratio, safe_sqrt, to_dtype
+from jfda._core.runtime.pytree import freeze
+from jfda.basis import Basis, BSplineBasis, Curves
+from jfda.basis._internal import Joined, span
+from jfda.decomposition._joint.deletion import select
+from jfda.decomposition._joint.result import JointFPCAFit
+from jfda.decomposition._joint.setup import Frame, JointMoments, frame, moments_of
+from jfda.decomposition._joint.solve import MOST_CYCLES, solve
+from jfda.decomposition._shared.components import Geometry, components, geometry, read_count
+from jfda.decomposition._shared.model import Model
+
+
+@precise
+def joint_fpca(
+    y: Any,
+    t: Any,
+    n_components: int,
+    *,
+    mean_basis: Basis | int | Sequence[Basis | int],
+    basis: Basis | int | Sequence[Basis | int],
+    method: str = "likelihood",
+    mask: Any = None,
+) -> JointFPCAFit:
+    """Estimate the mean and the principal components together, each in its own basis.
+
+    A curve is the mean, plus `n_components` functions with random weights, plus white noise.
+
+    Args:
+        y: Complete curves as rows, (n, p).
+        t: Their times, (p,), in any order. None means equal steps on [0, 1].
+        n_components: The rank of the covariance.
+        mean_basis: A basis, a number of B-splines, or a list of either. From a list, the one that
+            best predicts a deleted curve is chosen, and `.selection` holds the scores.
+        basis: The same for the covariance and its eigenfunctions.
+        method: "likelihood" maximises the Gaussian likelihood. "cyclic" alternates PCA and least
+            squares, and warns if that does not settle.
+        mask: True where `y` is observed. Every curve must have the same gaps.
+
+    Reference: Ratcliffe (2000), PhD thesis, chapter 6, Functional mean and covariance modelling.
+
+    >>> import jfda
+    >>> hip = jfda.datasets.gait("hip")
+    >>> fit = jfda.joint_fpca(hip.y, hip.t, 3, mean_basis=8, basis=10)
+    >>> fit.mean.basis.n_basis, fit.eigenfunctions.basis.n_basis
+    (8, 10)
+    """
+    checks.option(method, "method", ("likelihood", "cyclic"))
+    k = checks.integer(n_components, "n_components", 1)
+    sample = read_sample(y, t, mask)
+    choosing = _is_list(mean_basis) or _is_list(basis)
+    if choosing:
+        if not outside_transforms():
+            raise ValueError(
+                "a list of bases lets the data choose the result's shape, which a JAX transform "
+                "cannot do. Choose outside it, then pass one mean_basis and one basis"
+            )
+        sample = sample.with_gaps()
+    means, bases = _candidates(mean_basis, "mean_basis"), _candidates(basis, "basis")
+
+    def fit(whole: Sample) -> JointFPCAFit:
+        sample = _complete(whole)
+        pairs = [[_pair(first, second, whole) for second in bases] for first in means]
+        n, p = len(sample.y) - choosing, sample.y.shape[1]
+        size = min(second.n_basis for _, second in pairs[0])
+        limits = {
+            count(n, "centred curve") + " left by a deletion" * choosing: n - 1,
+            count(size, "basis function"): size,
+            f"noise and {count(p, 'time')}": p - 1,
+        }
+        read_count(k, None, limits)
+        selection = select(sample, pairs, k, method == "cyclic") if choosing else None
+        row, column = (0, 0) if selection is None else selection.best
+        return _fit(sample, whole, *pairs[row][column], k, method)._replace(selection=selection)
+
+    result = fit_sample(fit, sample)
+    _report(result, method)
+    return result
+
+
+def _is_list(given: Any) -> bool:
+    return isinstance(given, list | tuple | range) or getattr(given, "ndim", 0) == 1
+
+
+def _candidates(given: Any, name: str) -> list[Basis | int]:
+    items = list(given) if _is_list(given) else [given]
+    if not items:
+        raise ValueError(f"{name} is an empty list. Give at least one basis or size")
+    return [
+        item if isinstance(item, Basis) else checks.integer(item, f"{name}, if not a Basis,", 1)
+        for item in items
+    ]
+
+
+def _pair(first: Basis | int, second: Basis | int, sample: Sample) -> tuple[Basis, Basis]:
+    """A number means B-splines, on the other basis's domain if that is given."""
+    given = [b for b in (first, second) if isinstance(b, Basis)]
+    domain = given[0]._ends if given else span(sample)
+    if given and holds(abs(given[-1]._ends - domain).max() > 1e-6 * given[0]._length):
+        raise ValueError(f"mean_basis and basis need one domain, got {first!r} and {second!r}")
+
+    def built(basis: Basis | int) -> Basis:
+        if isinstance(basis, Basis):
+            return basis
+        return BSplineBasis(domain, basis, order=min(basis, 4))
+
+    return built(first), built(second)
+
+
+def _complete(sample: Sample) -> Sample:
+    """The curves without the times at which none is observed."""
+    sample.require_points()
+    keep = sample.shared_columns()
+    if keep is None:
+        cause = "y has gaps, or its curves have their own times"
+        if is_traced(sample.mask):
+            cause = "a traced mask, or traced times for each curve, may hide gaps"
+        raise ValueError(f"joint_fpca needs complete curves on one grid, but {cause}. Use fpca")
+    return sample.columns(keep)
+
+
+def _fit(
+    sample: Sample, whole: Sample, mean_basis: Basis, basis: Basis, k: int, method: str
+) -> JointFPCAFit:
+    for_mean = frame(mean_basis, sample.t, sample.dtype, "mean_basis")
+    for_modes = frame(basis, sample.t, sample.dtype, "basis")
+    moments = moments_of(sample.y, for_modes.columns, sample.dtype)
+    maps = to_dtype(geometry(basis, 0), sample.dtype)
+    curves, parts, reported = _solve(moments, for_mean, for_modes, maps, k, method == "cyclic")
+    (mean, functions, modes), (level, *rest) = curves, parts
+    joined = Curves(Joined(mean_basis, basis), level)
+    model = Model(
+        mean=joined,
+        factor=rest[0],
+        noise_variance=reported["noise_variance"],
+        functionals=rest[1],
+        t=freeze(whole.t),
+    )
+    scores, covariance = model.score(whole)
+    return JointFPCAFit(
+        mean=Curves(mean_basis, mean),
+        eigenfunctions=Curves(basis, functions),
+        scores=scores,
+        lam=None,
+        df=None,
+        path=None,
+        _score_covariance=covariance,
+        _models=(model,),
+        _modes=(Curves(basis, modes),),
+        _method=method,
+        **reported,
+    )
+
+
+@kernel("k", "cyclic")
+def _solve(
+    moments: JointMoments, for_mean: Frame, for_modes: Frame, maps: Geometry, k: int, cyclic: bool
+) -> tuple[tuple[Array, ...], tuple[Array, ...], dict[str, Any]]:
+    """Coefficients in each basis, the model in the two bases together, and the fit's figures."""
+    fit = solve(moments, for_mean.columns, k, cyclic)
+    mean, to_coefficients = for_mean.to_coefficients @ fit.mean, for_modes.to_coefficients
+    factor = to_coefficients @ moments.turn @ fit.factor
+    found = components(maps.to_l2 @ factor, maps.across)
+    values, vectors = found.values[:k], found.vectors[:, :k]
+    to_l2 = maps.to_l2 @ to_coefficients @ moments.turn
+    moment = to_l2 @ fit.moment @ to_l2.T
+    shares = ratio(jnp.sum(vectors * (moment @ vectors), axis=0), jnp.trace(moment))
+    # A component without variance has an arbitrary direction, and so no share.
+    present = (values > 4 * epsilon(values) * values[0]) & (jnp.trace(fit.moment) > fit.floor)
+    # The likelihood weighs the components against the noise, so the noise must not be rounding.
+    total, points = jnp.trace(fit.moment), len(for_mean.columns)
+    # The further the mean has moved along the components, the more that rounding matters.
+    moved = safe_sqrt(ratio(points * fit.drift**2, total))
+    swamped = (fit.noise < epsilon(total) * total * jnp.maximum(10 * moved, 1)) & (moved > 1e-3)
+    status = first_failure(
+        UNIDENTIFIED=for_mean.singular | for_modes.singular,
+        NONFINITE=nonfinite(moments, fit, values),
+        NOT_CONVERGED=~fit.settled | (swamped & present[0] & (not cyclic)),
+    )
+    above = (len(mean), 0), (0, 0)
+    return (
+        (mean, (maps.from_l2 @ vectors).T, factor.T),
+        (
+            jnp.pad(mean, (0, len(factor))),
+            jnp.pad(factor, above),
+            jnp.pad(maps.to_l2.T @ vectors, above),
+        ),
+        {
+            "status": status,
+            "eigenvalues": values,
+            "explained_variance_ratio": jnp.where(present, shares, 0),
+            "noise_variance": fit.noise,
+            "drift": fit.drift,
+        },
+    )
+
+
+def _report(fit: JointFPCAFit, method: str) -> None:
+    causes = {}
+    if method == "cyclic" and known(fit.status) is Status.NOT_CONVERGED:
+        causes["NOT_CONVERGED"] = (
+            f"the cyclic method did not settle in {MOST_CYCLES} cycles, and its mean has drifted "
+            f"{figure(fit.drift)} from the least-squares one, in the units of y. "
+            'Use method="likelihood"'
+        )
+    elif fit.eigenvalues.dtype == np.float32:
+        causes["NOT_CONVERGED"] = (
+            "the mean may be inaccurate: the fit did not settle, or the noise is too small for "
+            "float32 to weigh against the components. Turn on jax_enable_x64"
+        )
+    announce(fit.status, **causes)
+    if fit.selection is not None and not (settled := np.asarray(fit.selection.settled)).all():
+        warn(
+            f"for {np.sum(~settled)} of the {count(settled.size, 'pair')} of bases a refit did not "
+            "settle, so their scores are unreliable. See .selection.settled"
+        )

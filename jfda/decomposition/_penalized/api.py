@@ -1,0 +1,153 @@
+"""FPCA with a roughness penalty on the eigenfunctions: the public function."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jfda._core.inputs.choice import Choice, read_choice
+from jfda._core.inputs.sample import Sample, read_sample
+from jfda._core.inputs.variables import read_variables, variables
+from jfda._core.results.status import announce
+from jfda._core.results.summary import count
+from jfda._core.runtime.precision import is_traced, namespace, precise, working_dtype
+from jfda._core.runtime.pytree import freeze
+from jfda._core.runtime.rows import as_input
+from jfda.basis import Basis, Curves
+from jfda.basis._internal import distinct_times
+from jfda.decomposition._penalized.setup import read_basis, set_up
+from jfda.decomposition._penalized.solve import Part, solve
+from jfda.decomposition._shared.components import read_count
+from jfda.decomposition._shared.model import Model
+from jfda.decomposition._shared.result import FPCAFit
+
+
+@precise
+def penalized_fpca(
+    y: Any,
+    t: Any,
+    n_components: int,
+    *,
+    lam: Any = "cv",
+    period: Any = None,
+    lam_grid: Any = None,
+    basis: Any = None,
+) -> FPCAFit:
+    """Smooth principal components, each with its own smoothing parameter.
+
+    A component u maximises the variance along it minus lambda times the integral of u''^2, with
+    unit L2 norm and orthogonal to those before it. Its eigenvalue is the variance along it.
+
+    Args:
+        y: Complete curves as rows, (n, p), or a list with such an array for each variable.
+        t: Their times, (p,), in any order, or a list of them. None is equal steps on [0, 1].
+        n_components: How many to find.
+        lam: A number, one for each component, or "cv". That deletes each curve from the
+            covariance in turn, with the mean, the divisor n and earlier components held fixed.
+        period: The period of periodic curves, or a list with one or None for each variable.
+        lam_grid: The only values that "cv" may choose.
+        basis: A basis, a number of cubic splines, or a list with one for each variable. The
+            default has a spline for each distinct time, up to 100.
+
+    Reference: Rice and Silverman (1991), Estimating the mean and covariance structure
+    nonparametrically when the data are curves.
+
+    >>> import jfda
+    >>> hip = jfda.datasets.gait("hip")
+    >>> jfda.penalized_fpca(hip.y, hip.t, 4, period=1).lam.shape
+    (4,)
+    """
+    several = _lists_variables(y)
+    wholes = read_variables(y, t, None, "y") if several else [read_sample(y, t)]
+    samples, keeps = zip(*map(_complete, wholes), strict=True)
+
+    def each(value: Any, name: str) -> list[Any]:
+        listed = isinstance(value, list | tuple)
+        return variables(value, name, len(samples)) if listed else [value] * len(samples)
+
+    bases = list(map(read_basis, each(basis, "basis"), each(period, "period"), wholes, samples))
+    k = _read_count(n_components, samples, bases)
+    choice = read_choice(lam, ("cv",), lam_grid, shape=(k,))
+    if choice.method == "fixed":
+        choice = Choice("fixed", choice.values * np.ones(k))
+
+    dtype = working_dtype(*samples)
+    frames, logs = zip(
+        *(set_up(s.t, b, dtype) for s, b in zip(samples, bases, strict=True)), strict=True
+    )
+    xp = namespace(logs)
+    log_unit = xp.stack(logs).mean()
+    units = xp.exp(xp.stack(logs) - log_unit).astype(dtype)
+    ys = [as_input(sample.y, dtype) for sample in samples]
+    found = solve(ys, list(frames), units, choice.scaled(log_unit, dtype), k)
+    announce(found.status)
+
+    def packed(values: list[Any]) -> Any:
+        return tuple(values) if several else values[0]
+
+    chosen, path = choice.report(found.lam, found.path, log_unit)
+    pairs = list(zip(bases, found.parts, strict=True))
+    return FPCAFit(
+        status=found.status,
+        mean=packed([Curves(b, part.mean) for b, part in pairs]),
+        eigenfunctions=packed([Curves(b, part.eigenfunctions) for b, part in pairs]),
+        eigenvalues=found.eigenvalues,
+        scores=found.scores,
+        explained_variance_ratio=found.shares,
+        noise_variance=packed([part.noise_variance for part in found.parts]),
+        lam=chosen,
+        df=found.df,
+        path=path,
+        _score_covariance=found.score_covariance,
+        _models=tuple(map(_model, bases, found.parts, wholes, keeps)),
+        _modes=tuple(Curves(b, part.modes) for b, part in pairs),
+        _method=choice.method,
+    )
+
+
+def _lists_variables(y: Any) -> bool:
+    """Whether `y` is a list of variables, rather than one variable's list of curves."""
+    if not isinstance(y, list | tuple) or not y:
+        return False
+    if isinstance(y[0], list | tuple):
+        return len(y[0]) > 0 and np.ndim(y[0][0]) > 0
+    return np.ndim(y[0]) > 1
+
+
+def _complete(sample: Sample) -> tuple[Sample, np.ndarray]:
+    """The curves without the times at which none is observed, and which times are left."""
+    sample = sample if is_traced(sample.y) else sample.with_gaps()
+    sample.require_points()
+    keep = sample.shared_columns()
+    if keep is None:
+        raise ValueError(
+            f"penalized_fpca needs complete curves on one grid, but those in {sample.name} have "
+            "gaps or their own times. Use fpca, or multivariate_fpca for several variables"
+        )
+    return sample.columns(keep), keep
+
+
+def _read_count(n_components: Any, samples: tuple[Sample, ...], bases: list[Basis]) -> int:
+    if n_components is None:
+        raise TypeError("n_components must be an integer, since components are found one by one")
+    n, size = len(samples[0].y), sum(basis.n_basis for basis in bases)
+    if size < 2:
+        raise ValueError("a basis of one function leaves nothing to choose. Use a larger one")
+    times = sum(map(distinct_times, samples))
+    limits = {count(n, "centred curve"): n - 1, count(size, "basis function"): size}
+    return read_count(n_components, None, limits | {count(times, "distinct time"): times}) or 1
+
+
+def _model(basis: Basis, part: Part, whole: Sample, keep: np.ndarray) -> Model:
+    weights = part.from_values
+    if not keep.all():
+        weights = jnp.zeros((len(keep), weights.shape[1]), weights.dtype).at[keep].set(weights)
+    mean, t = Curves(basis, part.mean), freeze(whole.t)
+    return Model(
+        mean=mean,
+        factor=part.factor,
+        noise_variance=part.noise_variance,
+        functionals=part.functionals,
+        t=t,
+        from_values=weights,
+    )

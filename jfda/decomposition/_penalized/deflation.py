@@ -1,0 +1,90 @@
+"""Penalised components, one after another, in coordinates where the penalty R is diagonal.
+
+A component is the leading eigenvector of G - lambda R among the directions that are still free.
+An eigen-solve of that matrix would lose G beside the largest roughness. So it is scaled until G
+is at most 1/2, and the solve is of M = (I + lambda R - G)^-1, which has the same eigenvectors in
+the same order. With S = (I + lambda R)^(-1/2), M = S (I - SGS)^-1 S, and the matrix that is
+inverted has a condition number of at most 2.
+
+Deleting a curve x takes xx'/n from G, and so takes (Mx)(Mx)' / (n + x'Mx) from M. One eigen-solve
+for each lambda therefore serves every deletion.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jfda._core.algebra import linalg
+from jfda._core.algebra.eigen import leading_eigh
+from jfda._core.inputs.choice import Choice
+from jfda._core.optimise.search import Path
+from jfda._core.runtime.precision import epsilon, ratio, safe_sqrt
+from jfda.decomposition._penalized.secular import downdated
+
+
+def penalized_components(
+    x: Float[Array, "n K"], roughness: Float[Array, " K"], choice: Choice, k: int
+) -> tuple[Float[Array, "k K"], Float[Array, " k"], Path]:
+    """The components of centred coordinates of size about 1, each with its lambda and path."""
+    n, eps = len(x), epsilon(x)
+    positive = lax.stop_gradient(jnp.where(roughness > 0, roughness, jnp.inf))
+    least = jnp.where(jnp.any(roughness > 0), positive.min(), 1)
+    most = jnp.clip(roughness.max(), least, 1e12 * least)
+    bounds = jnp.log(jnp.stack([1e-3 / most, 1e3 / least]))
+
+    def one(found: Array, number: Array) -> tuple[Array, Any]:
+        left = x - x @ found.T @ found
+        covariance = left.T @ left / n
+        scale = 2 * safe_sqrt(jnp.sum(covariance**2)) + eps**2
+        left, covariance = left / jnp.sqrt(scale), covariance / scale
+        # The range of a search follows the variance that is left. Given values do not.
+        unit = scale if choice.values is None else 1
+
+        def spectrum(lam: Array) -> tuple[Array, Array]:
+            stiffness = jnp.minimum(lam * unit, scale / (eps * least)) / scale * roughness
+            return leading_eigh(_resolvent(covariance, stiffness, found))
+
+        def criterion(lam: Array) -> Array:
+            return _deletion_score(left, *spectrum(lam))
+
+        own = Choice("fixed", choice.values[number]) if choice.method == "fixed" else choice
+        lam, path = own.select(criterion, bounds, batch=1, points=32, steps=8)
+        found = _extend(found, number, spectrum(lam)[1][:, 0])
+        return found, (lam * unit, Path(path.lams * unit, path.scores * scale))
+
+    found, (lams, paths) = lax.scan(one, jnp.zeros((k, x.shape[1]), x.dtype), jnp.arange(k))
+    return found, lams, paths
+
+
+def _extend(rows: Float[Array, "k K"], number: Any, vector: Float[Array, " K"]) -> Array:
+    """Put `vector` among orthonormal or zero rows, by Gram-Schmidt done twice."""
+    for _ in range(2):
+        vector = vector - rows @ vector @ rows
+        vector = ratio(vector, safe_sqrt(vector @ vector))
+    return rows.at[number].set(vector)
+
+
+def _resolvent(covariance: Array, stiffness: Array, found: Float[Array, "k K"]) -> Array:
+    """M among the directions orthogonal to the rows of `found`, and zero along them."""
+    damping, identity = lax.rsqrt(1 + stiffness), np.eye(len(stiffness), dtype=stiffness.dtype)
+    taken = lax.fori_loop(
+        0, len(found) - 1, lambda i, rows: _extend(rows, i, damping * found[i]), 0 * found
+    )
+    free = (identity - taken.T @ taken) * damping
+    lower = linalg.cholesky(identity - free @ covariance @ free.T)
+    half = linalg.solve_triangular(lower, free, lower=True)
+    return half.T @ half
+
+
+def _deletion_score(x: Float[Array, "n K"], values: Array, vectors: Array) -> Array:
+    """The squared distances of the curves from the components fitted without them, summed."""
+    n, top = len(x), values[0]
+    squares, values = (vectors.T @ x.T) ** 2, values / top
+    divisor = n / top + values @ squares
+    value, product = downdated(values, values[:, None] ** 2 * squares / divisor)
+    # An eigenvector v of the downdated M has x'v = n (Mx)'v / (its eigenvalue (n + x'Mx)).
+    explained = product / value**2 * (n / top) * (n / top / divisor)
+    return jnp.sum(x**2) - explained.sum()

@@ -1,0 +1,1 @@
+"""What every FPCA shares: its options, its convention and its result."""

@@ -1,0 +1,207 @@
+"""The result of every FPCA."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jfda._core.algebra.eigen import leading_eigh
+from jfda._core.inputs import checks
+from jfda._core.inputs.variables import require_same_curves, times_of, variables
+from jfda._core.optimise.search import Path
+from jfda._core.results import bands
+from jfda._core.results.fit import Fit
+from jfda._core.results.summary import count, figure, table
+from jfda._core.runtime.chunks import chunk_size, in_chunks
+from jfda._core.runtime.compile import kernel, product
+from jfda._core.runtime.memory import require_result
+from jfda._core.runtime.precision import precise, safe_sqrt, working_dtype
+from jfda._core.runtime.pytree import static
+from jfda.basis import Curves
+from jfda.decomposition._shared.model import Model
+
+
+class FPCAFit(Fit):
+    """Functional principal components.
+
+    Eigenfunctions are orthonormal in L2 on the domain. Each is positive where it first reaches
+    half of its largest absolute value. With several variables, whatever belongs to one variable is
+    a tuple, and the methods take a list of curves and, where they differ, a list of times.
+
+    Attributes:
+        mean: The smoothed mean, a single `Curves`. For derivative FPCA, the mean's derivative.
+        eigenfunctions: `Curves` of shape (k,).
+        eigenvalues: Those of the covariance operator, with divisor n.
+        scores: (n, k).
+        explained_variance_ratio: Each eigenvalue's share of all of them, kept or not.
+        noise_variance: The variance of the white noise on each observation.
+        lam: The covariance's smoothing parameter.
+        df: The degrees of freedom of its smoother.
+        path: The values of lambda that were tried, and the criterion at each.
+        status: A `Status`.
+        omega: With two penalties, the share of the first. Otherwise None.
+        weights: With several variables, each one's weight in the inner product. Otherwise None.
+    """
+
+    mean: Any
+    eigenfunctions: Any
+    eigenvalues: Float[Array, " k"]
+    scores: Float[Array, "n k"]
+    explained_variance_ratio: Float[Array, " k"]
+    noise_variance: Any
+    lam: Any
+    df: Any
+    path: Path | tuple[Path, ...] | None
+    _score_covariance: Float[Array, "*n k k"]
+    #: For each variable: its model, and r curves whose products sum to the covariance.
+    _models: tuple[Model, ...]
+    _modes: tuple[Curves, ...]
+    _method: str = static()
+    omega: Any = None
+    weights: Any = None
+
+    @property
+    def n_components(self) -> int:
+        return self.eigenvalues.shape[-1]
+
+    @property
+    def score_covariance(self) -> Float[Array, "n k k"]:
+        """The covariance of each curve's true scores, given its observations."""
+        return jnp.broadcast_to(self._score_covariance, (*self.scores.shape, self.n_components))
+
+    @precise
+    def covariance(self, s: Any, t: Any = None) -> Any:
+        """The smoothed covariance between the times `s` and `t`, from every component.
+
+        With several variables, `[a][b]` of the result is between variable a at s and b at t.
+        """
+
+        def values(times: Any) -> list[Array]:
+            pairs = zip(self._modes, self._times(times), strict=True)
+            return [jnp.moveaxis(modes(at), 0, -1) for modes, at in pairs]
+
+        left, right = values(s), values(s if t is None else t)
+        shape = *left[0].shape[:-1], *right[0].shape[:-1]
+        require_result(shape, left[0].dtype.itemsize, "Evaluate it on a coarser grid")
+        return self._pack([self._pack([product(a, b) for b in right]) for a in left])
+
+    def transform(self, y: Any, t: Any = None, *, mask: Any = None) -> Float[Array, "... k"]:
+        """The scores of new curves, observed at `t` or else at the training times."""
+        return self.with_curves(y, t, mask=mask).scores
+
+    @precise
+    def with_curves(self, y: Any, t: Any = None, *, mask: Any = None) -> Self:
+        """The same components, with `scores`, `score_covariance` and `band` for new curves."""
+        several = len(self._models)
+        ys = variables(y, "y", several) if self._several else [y]
+        masks = (
+            variables(mask, "mask", several)
+            if self._several and mask is not None
+            else [mask] * several
+        )
+        names = [f"y[{i}]" for i in range(several)] if self._several else ["y"]
+        samples = list(map(Model.read, self._models, ys, self._times(t), masks, names))
+        require_same_curves(samples)
+        scores, covariances = zip(*map(Model.score, self._models, samples), strict=True)
+        scores, covariance = sum(scores[1:], scores[0]), sum(covariances[1:], covariances[0])
+        if samples[0].single:
+            scores, covariance = scores[0], covariance.reshape(covariance.shape[-2:])
+        return self._replace(scores=scores, _score_covariance=covariance)
+
+    @precise
+    def inverse_transform(self, scores: Any) -> Any:
+        """The `Curves` that are the mean plus the eigenfunctions, weighted by `scores` (..., k)."""
+        scores = checks.numeric(scores, "scores")
+        if scores.shape[-1:] != (self.n_components,):
+            raise ValueError(
+                f"scores have shape {scores.shape}, but their last axis must match the "
+                f"{count(self.n_components, 'component')}"
+            )
+        scores = scores.astype(working_dtype(scores, self.eigenvalues))
+        pairs = zip(self._each(self.mean), self._each(self.eigenfunctions), strict=True)
+        return self._pack(
+            [Curves(m.basis, m.coefficients + product(scores, f.coefficients.T)) for m, f in pairs]
+        )
+
+    @precise
+    def band(self, t: Any, level: float = 0.95, simultaneous: bool = False) -> Any:
+        """Lower and upper limits for each true curve at `t`, around `inverse_transform(scores)`.
+
+        They allow for the errors of the scores and for the components that were left out, but
+        take the mean and the covariance as known.
+        """
+        level, functions = bands.read_level(level), self._each(self.eigenfunctions)
+        weights = [1] * len(functions) if self.weights is None else self.weights
+        kept: Any = sum(
+            w * m.inner(f) for w, m, f in zip(weights, self._modes, functions, strict=True)
+        )
+        limits = []
+        curves = self._each(self.inverse_transform(self.scores))
+        for fitted, modes, f, at in zip(
+            curves, self._modes, functions, self._times(t), strict=True
+        ):
+            values, estimate = f(at), fitted(at)
+            flat = [x.reshape(len(x), -1).T for x in (values, modes(at))]
+            half = _half_width(
+                flat[0], flat[1], kept, self._score_covariance, level, bool(simultaneous)
+            )
+            half = half.reshape(*half.shape[:-1], *values.shape[1:])
+            limits.append((estimate - half, estimate + half))
+        return self._pack(limits)
+
+    @property
+    def _several(self) -> bool:
+        return isinstance(self.mean, tuple)
+
+    def _each(self, value: Any) -> Any:
+        return value if self._several else (value,)
+
+    def _pack(self, values: list[Any]) -> Any:
+        return tuple(values) if self._several else values[0]
+
+    def _times(self, t: Any) -> list[Any]:
+        return times_of(t, len(self._models)) if self._several else [t]
+
+    def _lines(self) -> list[str]:
+        shares = np.asarray(self.explained_variance_ratio)
+        rows = zip(self.eigenvalues, shares, np.cumsum(shares), strict=True)
+        bases = ", ".join(repr(model.mean.basis) for model in self._models)
+        n = self.scores.size // self.n_components
+        figures = {"lambda": self.lam, "omega": self.omega, "df": self.df}
+        figures["noise variance"] = self.noise_variance
+        shown = [
+            f"{name} {figure(np.hstack(jax.tree.leaves(x)))}"
+            for name, x in figures.items()
+            if jax.tree.leaves(x)
+        ]
+        return [
+            f"{count(n, 'curve') if n else 'scores not kept,'} in {bases}",
+            f"{self._method}: {', '.join(shown)}",
+            *table(
+                ("component", "eigenvalue", "variance", "cumulative"),
+                ((str(i), e, f"{s:.1%}", f"{c:.1%}") for i, (e, s, c) in enumerate(rows, 1)),
+            ),
+        ]
+
+
+@kernel("whole")
+def _half_width(
+    functions: Float[Array, "T k"],
+    modes: Float[Array, "T r"],
+    kept: Float[Array, "r k"],
+    covariance: Float[Array, "*n k k"],
+    level: Any,
+    whole: bool,
+) -> Float[Array, "*n T"]:
+    left_out = modes - functions @ kept.T
+
+    def one(covariance: Array) -> Array:
+        values, vectors = leading_eigh(covariance)
+        loadings = jnp.concatenate([functions @ (vectors * safe_sqrt(values)), left_out], axis=1)
+        return bands.half_width(loadings, level, whole)
+
+    if covariance.ndim == 2:
+        return one(covariance)
+    return in_chunks(jax.vmap(one), covariance, chunk_size(functions.size + modes.size))

@@ -1,0 +1,1 @@
+"""FPCA by penalised likelihood, for sparse curves."""

@@ -1,0 +1,1 @@
+"""The penalised GLM that the regressions share."""

@@ -1,0 +1,141 @@
+"""Response distributions and their links, as functions of the linear predictor eta."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import log_ndtr, logit, ndtri, xlogy
+from jaxtyping import Array
+
+from jfda._core.inputs import checks
+from jfda._core.optimise.search import with_slope
+from jfda._core.runtime.precision import is_traced
+from jfda._core.runtime.pytree import Pytree, static
+
+LINKS = {"gaussian": ("identity",), "binomial": ("logit", "probit", "cloglog"), "poisson": ("log",)}
+
+
+class Family(Pytree):
+    """A distribution and a link. Every method works elementwise."""
+
+    name: str = static()
+    link: str = static()
+
+    @property
+    def gaussian(self) -> bool:
+        return self.name == "gaussian"
+
+    @property
+    def canonical(self) -> bool:
+        return self.link == LINKS[self.name][0]
+
+    def mean(self, eta: Array) -> Array:
+        if self.name == "binomial":
+            return jnp.exp(self._log_chances(eta)[0])
+        return eta if self.gaussian else jnp.exp(eta)
+
+    def eta(self, mean: Array) -> Array:
+        if self.link == "cloglog":
+            return jnp.log(-jnp.log1p(-mean))
+        links: Any = {"identity": jnp.asarray, "logit": logit, "probit": ndtri, "log": jnp.log}
+        return links[self.link](mean)
+
+    def deviance(self, y: Array, eta: Array) -> Array:
+        if self.gaussian:
+            return (y - eta) ** 2
+        known = jax.lax.stop_gradient(y)  # at 0 or 1, the saturated term has no derivative
+        if self.name == "poisson":
+            return 2 * (xlogy(y, jnp.where(known > 0, y, 1)) - y * eta - y + jnp.exp(eta))
+        inside = jnp.where((known > 0) & (known < 1), y, 1)
+        saturated = xlogy(inside, inside) + xlogy(1 - inside, jnp.where(inside < 1, 1 - inside, 1))
+        success, failure = self._log_chances(eta)
+        return 2 * (saturated - y * success - (1 - y) * failure)
+
+    def slope(self, y: Array, eta: Array) -> Array:
+        """Half the deviance's derivative in eta."""
+        if self.link == "logit":
+            side = jnp.where(eta >= 0, 1, -1).astype(eta.dtype)
+            odds = jnp.exp(-side * eta)  # of the less likely outcome, which never rounds to 1
+            return (side + 1) / 2 - y - side * odds / (1 + odds)
+        if self.canonical:
+            return self.mean(eta) - y
+        return with_slope(lambda eta: self.deviance(y, eta), eta)[1] / 2
+
+    def curvature(self, y: Array, eta: Array) -> Array:
+        """Half the deviance's second derivative in eta: the observed information."""
+        return jnp.maximum(with_slope(lambda eta: self.slope(y, eta), eta)[1], 0)
+
+    def information(self, eta: Array) -> Array:
+        """The expected information, which is the observed one under a canonical link."""
+        if self.canonical:
+            return self.curvature(jnp.zeros_like(eta), eta)
+        rising, falling = jax.jvp(self._log_chances, (eta,), (jnp.ones_like(eta),))[1]
+        return -rising * falling
+
+    def variance(self, mean: Array) -> Array:
+        return (
+            jnp.ones_like(mean) if self.gaussian else mean * (1 - mean * (self.name == "binomial"))
+        )
+
+    def _log_chances(self, eta: Array) -> tuple[Array, Array]:
+        """The log probabilities of a success and of a failure."""
+        if self.link == "logit":
+            return jax.nn.log_sigmoid(eta), jax.nn.log_sigmoid(-eta)
+        if self.link == "probit":
+            return log_ndtr(eta), log_ndtr(-eta)
+        rate, tiny = jnp.exp(jnp.minimum(eta, 25)), eta < -8
+        exact = jnp.log(-jnp.expm1(-jnp.where(tiny, 1, rate)))
+        return jnp.where(tiny, eta - rate / 2 + rate**2 / 24, exact), -rate
+
+    def refuses(self, y: Any) -> Any:
+        """Where a response is outside the family's range."""
+        return (y < 0) & (not self.gaussian) | (y > 1) & (self.name == "binomial")
+
+
+def read_family(family: Any, link: Any) -> Family:
+    links = LINKS[checks.option(family, "family", LINKS)]
+    return Family(
+        family, links[0] if link is None else checks.option(link, f"a {family} link", links)
+    )
+
+
+def read_response(y: Any, family: Family) -> tuple[Any, tuple[Any, ...] | None]:
+    """The response as numbers, and the labels of failure and success if it is binary."""
+    classes = None
+    if family.name == "binomial" and not is_traced(y):
+        y, classes = _read_labels(y)
+    y = checks.numeric(y, "y")
+    if y.ndim != 1 or len(y) == 0:
+        raise ValueError(f"y must hold one response for each row, with shape (n,); got {y.shape}")
+    if is_traced(y) or not getattr(y, "is_fully_addressable", True):
+        return y, classes
+    checks.finite(y, "y")
+    if (bad := np.asarray(family.refuses(np.asarray(y)))).any():
+        wanted = "two classes, or shares from 0 to 1" if family.name == "binomial" else "counts"
+        raise ValueError(
+            f"y{checks.position(bad)} is {y[bad][0]}, but {family.name} y must hold {wanted}"
+        )
+    if family.name == "poisson" and not y.any():
+        raise ValueError("y is zero in every row, so its log mean has no finite estimate")
+    return y, classes
+
+
+def _read_labels(y: Any) -> tuple[Any, tuple[Any, ...] | None]:
+    if not getattr(y, "is_fully_addressable", True):
+        return y, None
+    labels = checks.labels(y, "y")
+    numeric = labels.dtype.kind in "biuf"
+    classes = np.unique(labels)
+    if numeric and ((classes > 0) & (classes < 1)).any():
+        return y, None
+    if len(classes) == 1:
+        raise ValueError(
+            f"y has only one class, {classes[0].item()!r}, so there is nothing to tell apart"
+        )
+    if len(classes) > 2:
+        raise ValueError(
+            f"binomial y needs two classes, but has {checks.listing(classes, 'value')}"
+        )
+    coded = y if numeric and classes.tolist() == [0, 1] else labels == classes[1]
+    return coded, tuple(classes.tolist())

@@ -1,0 +1,1 @@
+"""`flars` and `canonical_correlation`."""

@@ -1,0 +1,189 @@
+"""Selection among scalars and curves by functional least angle regression."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jfda._core.inputs import checks
+from jfda._core.results.status import announce, first_failure, holds, nonfinite, warn
+from jfda._core.runtime.chunks import chunk_size
+from jfda._core.runtime.compile import kernel
+from jfda._core.runtime.precision import is_traced, ratio
+from jfda.regression._flars.result import FLARSFit, FLARSPath
+from jfda.regression._flars.setup import Stacks, read_problem
+from jfda.regression._flars.smoothers import NORMALIZATIONS, read_lams
+from jfda.regression._flars.solve import Step, path
+
+DEFAULT_STEPS = 20
+#: The CD rule keeps the steps up to the last whose CD is this share of the largest.
+CD_SHARE = 0.1
+
+
+def flars(
+    x: Any,
+    y: Any,
+    t: Any = None,
+    *,
+    representation: str = "basis",
+    normalization: str = "norm",
+    drop_threshold: Any = None,
+    max_steps: int | None = None,
+    stop: str = "cd",
+    folds: Any = None,
+    groups: Any = None,
+    basis: Any = None,
+    lam: Any = "gcv",
+    ridge: Any = 1.0,
+    mask: Any = None,
+) -> FLARSFit:
+    """Choose a linear model's predictors among many scalars and curves, admitting one at a step.
+
+    There may be more candidates than rows. Constant ones and copies are passed over. `t`, `basis`
+    and `mask` take one value for every curve, or a mapping by name.
+
+    Args:
+        x: Candidates by name: (n,) numbers or categories, and curves as (n, p), lists of arrays or
+            `Curves`.
+        y: The response, (n,).
+        t: The curves' times. The default is equal steps on [0, 1].
+        representation: A coefficient curve is a sum of "basis" functions, or its values at Gauss
+            "quadrature" nodes or on the curve's own "grid".
+        normalization: What divides a candidate's squared correlation, so that curves and scalars
+            compete fairly: its smoother's Frobenius "norm", its "trace", or 1 for "identity".
+        drop_threshold: Remove a predictor for good once its contribution has fallen from its peak,
+            and has less than this share of the response's variance.
+        max_steps: The path's length. The default is at most 20.
+        stop: "cd" keeps the steps up to the last whose correlation times distance is a tenth of
+            the largest. "cp" minimises Mallows' Cp, and "cv" the cross-validated error.
+        folds: For "cv": their number, 5 by default, or each row's fold.
+        groups: For "cv": each row's subject. A subject's rows are held out together.
+        basis: A basis, or a number of B-splines or quadrature nodes. The default is up to 18.
+        lam: "gcv", or a number without units that multiplies the penalty.
+        ridge: The penalty is the integral of beta''^2 + ridge beta^2, with time mapped to [0, 1].
+        mask: True where a curve is observed.
+
+    Reference: Cheng, Shi and Eyre, Nonlinear mixed-effects scalar-on-function models and variable
+    selection, section 2.
+
+    >>> import jfda
+    >>> z = np.random.default_rng(0).normal(size=(5, 60))
+    >>> jfda.flars(dict(zip("abcd", z)), 3 * z[2] - 2 * z[0] + 0.1 * z[4]).selected
+    ['c', 'a']
+    """
+    checks.option(normalization, "normalization", NORMALIZATIONS)
+    checks.option(stop, "stop", ("cd", "cp", "cv"))
+    if stop != "cv" and not (folds is None and groups is None):
+        raise ValueError(f'folds and groups are for stop="cv", but stop is {stop!r}')
+    candidates, stacks, mean, y = read_problem(x, y, t, mask, representation, basis, ridge)
+    drop = None
+    if drop_threshold is not None:
+        drop = checks.positive(drop_threshold, "drop_threshold").astype(y.dtype)
+        if holds(drop >= 1):
+            raise ValueError(f"drop_threshold is a share, such as 0.05; got {drop_threshold}")
+    count = len(candidates.names)
+    longest = min(count, len(y) - 2)
+    asked = DEFAULT_STEPS if max_steps is None else checks.integer(max_steps, "max_steps", 1)
+    train = _training_rows(folds, groups, len(y)).astype(y.dtype) if stop == "cv" else None
+    options = NORMALIZATIONS.index(normalization), min(asked, longest), stop, count
+    status, step, record, thetas = _fit(stacks, y, train, read_lams(lam, y.dtype), drop, *options)
+    announce(status)
+    if max_steps is None and asked < longest and not is_traced(step) and int(step) == asked:
+        warn(f"the stopping rule kept all {asked} steps, so it may want more. Raise max_steps")
+    return FLARSFit(
+        status=status,
+        step=step,
+        path=record,
+        _candidates=candidates,
+        _thetas=thetas,
+        _mean=mean,
+        _stop=stop,
+    )
+
+
+def _training_rows(folds: Any, groups: Any, n: int) -> Any:
+    """For each fold, the rows that it trains on. Subjects are dealt out in sorted order."""
+
+    def numbered(labels: Any, name: str) -> np.ndarray:
+        if is_traced(labels):
+            raise TypeError(f"{name} sets the folds, so it cannot be traced. Close over it")
+        labels = checks.labels(labels, name)
+        if labels.shape != (n,):
+            raise ValueError(f"{name} has shape {labels.shape}, but y has {n} rows")
+        return np.unique(labels, return_inverse=True)[1]
+
+    subjects = np.arange(n) if groups is None else numbered(groups, "groups")
+    if np.ndim(folds):
+        fold = numbered(folds, "folds")
+        if len(set(zip(subjects, fold, strict=True))) > subjects.max() + 1:
+            raise ValueError("folds splits a subject of groups. Give its rows one fold")
+    else:
+        fold = subjects % (5 if folds is None else checks.integer(folds, "folds", 2))
+    train = fold != np.arange(fold.max() + 1)[:, None]
+    if (fewest := train.sum(axis=1).min()) < 3:
+        raise ValueError(f"a fold leaves {fewest} rows to fit on. Use more folds or more subjects")
+    return train
+
+
+@kernel("steps", "stop", "count")
+def _fit(
+    stacks: Stacks,
+    y: Array,
+    train: Array | None,
+    lams: Array,
+    drop: Array | None,
+    normalization: int,
+    steps: int,
+    stop: str,
+    count: int,
+) -> tuple[Array, Array, FLARSPath, Any]:
+    n, unit = len(y), lax.stop_gradient(abs(y).max())
+
+    def on(rows: Array) -> Step:
+        return path(stacks, ratio(y, unit), rows, lams, drop, normalization, steps, stop == "cp")
+
+    cv_rmse = cp = None
+    if train is None:
+        full = on(jnp.ones_like(y))
+    else:
+        # The full fit rides with the folds, so that the path is compiled once.
+        rows = jnp.concatenate([jnp.ones_like(y)[None], train])
+        fits = chunk_size(stacks.curves.size + stacks.scalars.size) >= len(rows)
+        paths = jax.vmap(on)(rows) if fits else lax.map(on, rows)
+        full = jax.tree.map(lambda leaf: leaf[0], paths)
+        cv_rmse = unit * jnp.sqrt(paths.held_out.sum(axis=0) / n)
+
+    taken = full.entered >= 0
+    distance = unit * full.distance / (n - 1) ** 0.5
+    cd = full.correlation * distance
+    if full.df is not None:
+        noise = full.rss[-1] / jnp.maximum(n - 1 - full.df[-1], 1)
+        cp = full.rss / jnp.maximum(noise, jnp.finfo(y.dtype).eps ** 2) - n + 2 * (full.df + 1)
+    score = cp if cv_rmse is None else cv_rmse
+    if score is None:
+        step = jnp.max(jnp.where(taken & (cd >= CD_SHARE * cd.max()), jnp.arange(steps) + 1, 0))
+    else:
+        step = (jnp.argmin(jnp.where(taken, score, jnp.inf)) + 1) * taken[0]
+
+    entered = jnp.where(taken, stacks.positions[full.entered], -1)
+    active = full.active[:, jnp.argsort(stacks.positions)[:count]]
+    rss = unit**2 * full.rss
+    record = FLARSPath(
+        entered=entered,
+        active=active,
+        distance=distance,
+        correlation=full.correlation,
+        cd=cd,
+        lams=full.lam,
+        rss=rss,
+        df=full.df,
+        cp=cp,
+        cv_rmse=cv_rmse,
+    )
+    thetas = tuple(unit * jnp.pad(theta, ((1, 0), (0, 0), (0, 0))) for theta in full.thetas)
+    invalid = (lams <= 0).any() | (drop is not None and (drop <= 0) | (drop >= 1))
+    broken = nonfinite(stacks.scalars.sum(), stacks.curves.sum(), y, thetas, record)
+    return first_failure(INVALID=invalid, NONFINITE=broken), step, record, thetas

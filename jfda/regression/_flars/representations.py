@@ -1,0 +1,124 @@
+"""Three ways to write the integral of x(t) beta(t), in coordinates where the penalty is a norm.
+
+With time mapped to [0, 1], the penalty is the integral of beta''^2 + ridge beta^2. Each way gives
+functions that are orthonormal under it, so a smoothness penalty is a plain ridge from here on.
+"""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jfda._core.inputs import checks
+from jfda._core.inputs.sample import Sample
+from jfda._core.runtime.cache import remembered
+from jfda._core.runtime.precision import HostArray, is_traced, namespace
+from jfda._core.runtime.pytree import Pytree, freeze, static
+from jfda.basis import Basis, BSplineBasis, Derivative, LegendreBasis
+from jfda.basis._internal import b_splines, distinct_times, l2_spectrum, trapezoid
+
+REPRESENTATIONS = "grid", "quadrature", "basis"
+#: How many B-splines or quadrature nodes there are by default.
+SIZE = 18
+#: A grid has a coefficient for each time, and the cost grows with the cube of their number.
+MOST_GRID_POINTS = 500
+
+
+class Coordinates(Pytree):
+    """Coefficient curves are `transform @ theta`, and their columns are `x @ functionals`."""
+
+    basis: Basis
+    transform: Float[Array, "n_basis K"]
+    functionals: Float[Array, "p K"]
+    #: The times, frozen, on which curves are integrated.
+    t: Any
+    #: "grid" if the curves came on those times, and otherwise "own".
+    form: str = static()
+
+
+def even_times(domain: Any, representation: str) -> HostArray:
+    """A grid for curves that came without a shared one."""
+    steps = np.linspace(0, 1, 101 if representation == "grid" else 401)
+    return domain[0] + (domain[1] - domain[0]) * steps
+
+
+def coordinates(
+    sample: Sample, used: np.ndarray | None, representation: str, basis: Any, ridge: Any
+) -> Coordinates:
+    """The coordinates for curves on the times of this sample. Only those `used` have weight."""
+    if used is not None:
+        # The ends stay, since they are the domain.
+        used = used | np.isin(sample.t, sample.domain)
+        found = coordinates(sample.columns(used), None, representation, basis, ridge)
+        return _on_all_times(found, sample.t, used)
+    shared, count = sample.t.ndim == 1, distinct_times(sample)
+    if count < 2:
+        raise ValueError(f"{sample.name} has only one time. Pass a scalar with shape (n,)")
+    t = sample.t if shared else even_times(sample.domain, representation)
+    if representation == "basis":
+        basis = b_splines(basis, sample, 2, min(count, SIZE - 2))
+        parts = _in_basis(t, basis, ridge)
+    elif is_traced(t):
+        raise ValueError(f'representation="{representation}" needs concrete times. Use "basis"')
+    elif representation == "quadrature":
+        nodes = min(count, SIZE) if basis is None else checks.integer(basis, "basis", 2)
+        parts = _at_gauss_nodes(t, nodes, ridge)
+    elif len(t) > MOST_GRID_POINTS:
+        raise ValueError(
+            f'representation="grid" takes up to {MOST_GRID_POINTS} times, but {sample.name} has '
+            f'{len(t)}. Use "basis" or "quadrature"'
+        )
+    else:
+        parts = _on_grid(t, ridge)
+    return Coordinates(
+        basis=parts[0],
+        transform=parts[1],
+        functionals=parts[2],
+        t=freeze(t),
+        form="grid" if shared else "own",
+    )
+
+
+def _on_all_times(found: Coordinates, t: np.ndarray, used: np.ndarray) -> Coordinates:
+    rows = found.functionals[np.cumsum(used) - 1] * used[:, None]
+    return found._replace(functionals=rows, t=freeze(t))
+
+
+@remembered
+def _in_basis(t: HostArray, basis: Basis, ridge: Any) -> tuple[Any, ...]:
+    spectrum, xp = l2_spectrum(basis, Derivative(2)._root(basis)), namespace(basis, ridge)
+    roughness = spectrum.roughness * xp.exp(spectrum.log_unit + 3 * xp.log(basis._length))
+    transform = spectrum.transform / xp.sqrt(roughness + ridge)
+    weights = trapezoid((t - basis.domain[0]) / basis._length)
+    return basis, transform, weights[:, None] * basis._matrix(t) @ transform
+
+
+@remembered
+def _on_grid(t: np.ndarray, ridge: Any) -> tuple[Any, ...]:
+    times, which = np.unique(t, return_inverse=True)
+    nodes = (times - times[0]) / np.ptp(times)
+    values = _orthonormal(nodes, trapezoid(nodes), ridge)
+    basis = BSplineBasis(times[[0, -1]], order=2, breaks=times)
+    return basis, values, trapezoid(nodes[which])[:, None] * values[which]
+
+
+@remembered
+def _at_gauss_nodes(t: np.ndarray, count: int, ridge: Any) -> tuple[Any, ...]:
+    """x is interpolated linearly at the nodes, and beta is the polynomial through its values."""
+    times, which, ties = np.unique(t, return_inverse=True, return_counts=True)
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    nodes, weights = (nodes + 1) / 2, weights / 2
+    values = _orthonormal(nodes, weights, ridge)
+    place = np.interp(nodes, (times - times[0]) / np.ptp(times), np.arange(len(times)))
+    shares = np.maximum(1 - abs(place - which[:, None]), 0) / ties[which, None]
+    basis = LegendreBasis(times[[0, -1]], count)
+    return basis, np.linalg.inv(basis._values(nodes)) @ values, shares * weights @ values
+
+
+def _orthonormal(nodes: np.ndarray, weights: np.ndarray, ridge: Any) -> HostArray:
+    """Values at the nodes, as columns. Curvature is twice the second divided difference."""
+    slopes = np.diff(np.eye(len(nodes)), axis=0) / np.diff(nodes)[:, None]
+    curvature = 2 * np.diff(slopes, axis=0) / (nodes[2:] - nodes[:-2])[:, None]
+    root = np.sqrt(weights)
+    _, singular, axes = np.linalg.svd(root[1:-1, None] * curvature / root)
+    return axes.T / root[:, None] / (np.pad(singular, (0, 2)) ** 2 + ridge) ** 0.5

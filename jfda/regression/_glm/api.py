@@ -1,0 +1,136 @@
+"""Generalised linear models with scalars and curves as predictors."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jfda._core.results.status import announce
+from jfda._core.runtime.precision import is_traced
+from jfda._core.runtime.sharding import Padded, shardable
+from jfda.regression._engine import estimate as _estimate
+from jfda.regression._engine.estimate import Rows
+from jfda.regression._engine.families import Family, read_family, read_response
+from jfda.regression._engine.rows import read_rows, require_identified
+from jfda.regression._engine.smoothness import read_smoothness, report
+from jfda.regression._glm.result import GLMFit
+from jfda.regression._terms.base import Term
+from jfda.regression._terms.predictors import basis_candidates, common_dtype, named, read_terms
+
+
+@shardable
+def glm(
+    x: Any,
+    y: Any,
+    t: Any = None,
+    *,
+    family: str = "gaussian",
+    link: str | None = None,
+    basis: Any = None,
+    penalty: Any = 2,
+    lam: Any = "reml",
+    lam_grid: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    mask: Any = None,
+) -> GLMFit:
+    """Regress on scalars and curves, by minimising deviance + lam b'Rb for each curve.
+
+    The linear predictor is an intercept, plus each scalar times its coefficient, plus the integral
+    of each curve times its coefficient curve. `t`, `basis`, `penalty`, `lam`, `lam_grid` and `mask`
+    take one value for every curve, or a mapping by name.
+
+    Args:
+        x: Predictors by name: (n,) numbers, (n,) text or pandas categories, and curves as (n, p),
+            lists of arrays or `Curves`. A bare array is called "x".
+        y: The response, (n,). Of two classes, the later in sorted order is the success.
+        t: The curves' times. The default is equal steps on [0, 1].
+        family: "gaussian", "binomial" or "poisson".
+        link: For "binomial": "logit", the default, "probit" or "cloglog".
+        basis: A basis for the coefficient curve, or a number of B-splines; the default has up to
+            30. From a list of them, cross-validation chooses.
+        penalty: A derivative's order, a `Penalty`, a tuple of them to add, or a matrix.
+        lam: A number, or the criterion: "reml", "gcv", exact leave-one-out "loo", or its one-step
+            approximation "alo".
+        lam_grid: The only values that the criterion may choose.
+        weights: Each row's weight, (n,). For binomial shares, the numbers of trials.
+        offset: A known part of the linear predictor, (n,).
+        mask: True where a curve is observed.
+
+    Reference: Ratcliffe (2000), Functional Data Analysis with Applications in Biostatistics,
+    chapters 2 and 3.
+
+    >>> import jfda
+    >>> growth = jfda.datasets.growth()
+    >>> fit = jfda.glm({"early": growth.y[:, :12]}, growth.y[:, -1], growth.t[:12])
+    >>> fit.coefficients["early"].domain
+    (1.0, 8.5)
+    """
+    x, chosen = named(x), read_family(family, link)
+    x, y, weights, offset = _unpadded(x, y, weights, offset)
+    y, classes = read_response(y, chosen)
+    dtype = common_dtype(y, *x.values())
+    rows = read_rows(y, weights, offset, chosen, dtype)
+
+    def fit(basis: Any) -> GLMFit:
+        terms, blocks = read_terms(x, len(y), dtype, t, basis, penalty, mask)
+        return fit_terms(terms, blocks, rows, chosen, classes, lam, lam_grid)
+
+    bases = basis_candidates(basis)
+    result = fit(basis) if bases is None else _best_basis([fit(one) for one in bases])
+    announce(result.status)
+    return result
+
+
+def _unpadded(x: dict[str, Any], y: Any, weights: Any, offset: Any) -> tuple[Any, ...]:
+    """Where `shard` has added rows to some arrays, add them to all, and give them no weight."""
+    padded = [value for value in (*x.values(), y, weights, offset) if isinstance(value, Padded)]
+    if not padded:
+        return x, y, weights, offset
+    valid, n = padded[0].valid, padded[0].n
+
+    def filled(value: Any) -> Any:
+        if isinstance(value, Padded) and value.n == n:
+            return value.values
+        if np.shape(value)[:1] not in ((), (n,)):
+            raise ValueError(f"every array needs {n} rows, but one has shape {np.shape(value)}")
+        rows = np.minimum(np.arange(len(valid)), n - 1)
+        return getattr(value, "iloc", np.asarray(value))[rows] if np.ndim(value) else value
+
+    weights = valid if weights is None else valid * filled(weights)
+    return {name: filled(value) for name, value in x.items()}, filled(y), weights, filled(offset)
+
+
+def fit_terms(
+    terms: tuple[Term, ...],
+    blocks: list[Array],
+    rows: Rows,
+    family: Family,
+    classes: Any,
+    lam: Any,
+    lam_grid: Any,
+) -> GLMFit:
+    """Fit predictors that are already columns. Only an unidentified model raises."""
+    smoothness, choices = read_smoothness(terms, lam, lam_grid, rows.y.dtype)
+    estimate, (lams, tried, scores), aliased = _estimate.estimate(blocks, rows, family, smoothness)
+    require_identified(terms, aliased, estimate.problem.weights)
+    chosen, path = report(terms, choices, lams, tried, scores)
+    return GLMFit(
+        status=estimate.status,
+        lam=chosen,
+        path=path,
+        _terms=terms,
+        _estimate=estimate,
+        _method=smoothness.method,
+        classes=classes,
+    )
+
+
+def _best_basis(fits: list[GLMFit]) -> GLMFit:
+    """Restricted likelihoods cannot compare bases, so leave-one-out does."""
+    method = fits[0]._method if fits[0]._method in ("gcv", "alo") else "loo"
+    scores = jnp.stack([_estimate.score(fit._estimate, method) for fit in fits])
+    if is_traced(scores):
+        raise ValueError("a list of bases chooses a shape, which a JAX transform cannot do")
+    return fits[int(np.argmin(scores))]._replace(basis_scores=scores)

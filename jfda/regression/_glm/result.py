@@ -1,0 +1,245 @@
+"""The result of `glm`."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jfda._core.inputs import checks
+from jfda._core.optimise.search import Path
+from jfda._core.results import bands
+from jfda._core.results.fit import Fit
+from jfda._core.results.summary import count, figure
+from jfda._core.results.tails import Significance
+from jfda._core.runtime.compile import kernel
+from jfda._core.runtime.precision import is_traced, precise
+from jfda._core.runtime.pytree import static
+from jfda.basis import Curves
+from jfda.regression._engine.estimate import Estimate, score
+from jfda.regression._engine.families import Family
+from jfda.regression._glm.nesting import require_nested
+from jfda.regression._glm.summary import summarise
+from jfda.regression._inference import classification, wald
+from jfda.regression._inference.classification import ClassificationTable, Roc
+from jfda.regression._inference.curve_test import penalised_test
+from jfda.regression._terms.base import Categorical, Term
+from jfda.regression._terms.functional import Functional
+from jfda.regression._terms.predictors import joined, new_columns, spans
+
+
+class GLMFit(Fit):
+    """A fitted generalised linear model.
+
+    Attributes:
+        lam: Each curve's smoothing parameter, by name.
+        path: The lambdas that were tried, with a column for each curve if there are several, and
+            the criterion at each.
+        classes: The labels of failure and success, for a binary response.
+        basis_scores: The cross-validation score of each basis, if several were given.
+        status: A `Status`.
+    """
+
+    lam: dict[str, Array]
+    path: Path
+    _terms: tuple[Term, ...]
+    _estimate: Estimate
+    _method: str = static()
+    classes: tuple[Any, ...] | None = static(default=None)
+    basis_scores: Any = None
+
+    @property
+    @precise
+    def intercept(self) -> Array:
+        """The linear predictor where every predictor is zero, or at its first level."""
+        return self._at_zero() @ self._estimate.theta
+
+    @property
+    @precise
+    def coefficients(self) -> dict[str, Any]:
+        """By name: a number, an array for the levels after the first, or a single `Curves`."""
+        where, theta = spans(self._terms), self._estimate.theta
+        return {t.name: t.coefficient(theta[..., where[t.name]]) for t in self._terms}
+
+    @property
+    def levels(self) -> dict[str, tuple[Any, ...]]:
+        """The levels of each categorical predictor. The first is the baseline."""
+        return {t.name: t.levels for t in self._terms if isinstance(t, Categorical)}
+
+    @property
+    def df(self) -> Array:
+        """The effective degrees of freedom, the intercept included."""
+        return self._estimate.df
+
+    @property
+    def deviance(self) -> Array:
+        """The deviance: for a Gaussian response, the residual sum of squares."""
+        return self._estimate.deviance
+
+    @property
+    def null_deviance(self) -> Array:
+        """The deviance with only the intercept and the offset."""
+        return self._estimate.null_deviance
+
+    @property
+    def r_squared(self) -> Array:
+        """The share of the null deviance that the predictors explain."""
+        return wald.explained_share(self._estimate)
+
+    @property
+    def dispersion(self) -> Array:
+        """The noise variance of a Gaussian response, and 1 for the other families."""
+        return self._estimate.dispersion
+
+    @property
+    def noise_variance(self) -> Array:
+        """deviance / (n - df): the variance of a Gaussian response with weight 1."""
+        if not self._family.gaussian:
+            raise AttributeError(f"a {self._family.name} fit has no noise_variance; see dispersion")
+        return self.dispersion
+
+    @property
+    def loo_deviance(self) -> Array:
+        """The deviance of predictions from exact refits without each row, at the same lambdas."""
+        return score(self._estimate, "loo")
+
+    @property
+    def fitted(self) -> Float[Array, " n"]:
+        """The mean response of each training row."""
+        return self._family.mean(self._estimate.eta)
+
+    @precise
+    def predict(self, x: Any, t: Any = None, *, offset: Any = 0.0, mask: Any = None) -> Array:
+        """The mean response of new rows. Their curves are on the training times, or on `t`."""
+        blocks = new_columns(self._terms, x, t, mask)
+        return _predict(
+            blocks, self._estimate.theta, checks.numeric(offset, "offset"), self._family
+        )
+
+    @precise
+    def stderr(self, name: str, t: Any = None) -> Array:
+        """The standard error of "intercept", a coefficient, or a coefficient curve at `t`.
+
+        It is Bayesian, so it allows for the bias of smoothing. `t` defaults to the curve's times.
+        """
+        return bands.stderr(self._loadings(name, t)[1])
+
+    @precise
+    def band(
+        self, name: str, t: Any = None, level: float = 0.95, simultaneous: bool = False
+    ) -> tuple[Array, Array]:
+        """Lower and upper limits for a coefficient, at each time in `t` or at all at once."""
+        return bands.band(*self._loadings(name, t), level, simultaneous)
+
+    def residuals(self, kind: str = "deviance") -> Float[Array, " n"]:
+        """Each training row's "deviance", "pearson" or "response" residual."""
+        return wald.residuals(self._single, checks.option(kind, "kind", wald.RESIDUALS))
+
+    @precise
+    def test(self, name: str) -> Significance:
+        """(statistic, df, p_value) for the hypothesis that a term, or "intercept", is zero.
+
+        Scalars, and all levels of a category together, get a Wald test: F for a Gaussian response,
+        and otherwise chi-square. A curve gets a chi-square test that does not depend on its lambda
+        and has no gradient; with lam=0, the partial F or the score test.
+        """
+        found = self._single
+        for term in self._terms:
+            if term.name == name and isinstance(term, Functional):
+                return penalised_test(found, spans(self._terms)[name], term.roughness)
+        return wald.wald(found, *self._loadings(name, None))
+
+    def compare(self, smaller: "GLMFit") -> Significance:
+        """Test against a fit nested in this one: by partial F if Gaussian, or else by deviance.
+
+        It takes the lambdas as given, so it rejects too often if the extra terms had theirs chosen.
+        """
+        if not isinstance(smaller, GLMFit):
+            raise TypeError(f"compare takes another fit, got {type(smaller).__name__}")
+        require_nested(self, smaller)
+        return wald.nested(self._single, smaller._single)
+
+    def summary(self) -> str:
+        """The estimates, their standard errors and the tests of `test`, as text."""
+        if is_traced(self._single):
+            raise ValueError("summary() is text, which a JAX transform cannot make. Use test(name)")
+        return summarise(self)
+
+    def classification_table(
+        self, cutoff: Any = 0.5, *, x: Any = None, y: Any = None, **new: Any
+    ) -> ClassificationTable:
+        """Observed against predicted classes, where a probability above `cutoff` is a success.
+
+        It describes the training rows, or new `x` and `y` with the keywords of `roc`.
+        """
+        return classification.tabulate(*self._outcomes(x, y, **new), cutoff, self.classes)
+
+    def roc(self, x: Any = None, y: Any = None, t: Any = None, **new: Any) -> Roc:
+        """(false_positive_rate, true_positive_rate, thresholds), with an attribute `auc`.
+
+        It describes the training rows, or new ones, which take `weights` and `predict`'s keywords.
+        """
+        return classification.roc(*self._outcomes(x, y, t, **new))
+
+    @property
+    def auc(self) -> Array:
+        """The area under the training rows' ROC curve. For new rows, use `roc(x, y).auc`."""
+        if self._family.name != "binomial":
+            raise AttributeError(f"auc needs family='binomial', not {self._family.name!r}")
+        return self.roc().auc
+
+    def _outcomes(
+        self, x: Any, y: Any, t: Any = None, weights: Any = None, **options: Any
+    ) -> tuple[Array, Array, Array]:
+        """The probabilities, shares of success and weights of the training rows or of new ones."""
+        found = self._single
+        if self._family.name != "binomial":
+            raise ValueError(f"classifying needs family='binomial', not {self._family.name!r}")
+        if all(value is None for value in (x, y, t, weights)) and not options:
+            return self.fitted, found.y, found.problem.weights
+        if x is None or y is None:
+            raise ValueError("pass both x and y for new rows, or nothing for the training rows")
+        chances = self.predict(x, t, **options)
+        return chances, *classification.read_rows(y, weights, self.classes, chances)
+
+    @property
+    def _single(self) -> Estimate:
+        if np.ndim(self.status):
+            raise ValueError("this is a batch of fits. Map the method over it with jax.vmap")
+        return self._estimate
+
+    @property
+    def _family(self) -> Family:
+        return self._estimate.problem.family
+
+    def _tests_by_f(self, curve: str) -> bool:
+        return self._family.gaussian and bool(self.lam[curve] == 0)
+
+    def _at_zero(self) -> Float[Array, " d"]:
+        return jnp.concatenate([jnp.ones(1, self.df.dtype), *(t.at_zero() for t in self._terms)])
+
+    def _loadings(self, name: str, t: Any) -> tuple[Array, Array]:
+        """An estimate, and its error as loadings on standard normals along a last axis."""
+        terms, loadings = {term.name: term for term in self._terms}, self._estimate.loadings
+        if checks.option(name, "name", [*terms, "intercept"]) not in terms:
+            return self.intercept, self._at_zero() @ loadings
+        term, value = terms[name], self.coefficients[name]
+        errors = term.coefficient(loadings[spans(self._terms)[name]].T)
+        if isinstance(value, Curves):
+            at = term.times if t is None else t  # type: ignore[attr-defined]
+            value, errors = value(at), errors(at)
+        return value, jnp.moveaxis(errors, 0, -1)
+
+    def _lines(self) -> list[str]:
+        family = self._family
+        noise = f", noise variance {figure(self.dispersion)}" if family.gaussian else ""
+        return [
+            f"{family.name} with {family.link} link, {count(len(self._estimate.y), 'row')}",
+            f"deviance {figure(self.deviance)}, df {figure(self.df)} ({self._method}){noise}",
+        ]
+
+
+@kernel()
+def _predict(blocks: list[Array], theta: Array, offset: Any, family: Family) -> Array:
+    like = blocks[0][:, 0] if blocks else jnp.zeros(jnp.size(offset), theta.dtype)
+    return family.mean(joined(blocks, like) @ theta + jnp.asarray(offset, theta.dtype))

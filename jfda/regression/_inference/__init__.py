@@ -1,0 +1,1 @@
+"""Residuals, tests and classification for a fitted GLM."""

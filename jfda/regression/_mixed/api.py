@@ -1,0 +1,115 @@
+"""Scalar and functional fixed effects, with a Gaussian process for each subject."""
+
+from typing import Any
+
+import numpy as np
+
+from jfda._core.inputs import checks
+from jfda._core.inputs.groups import read_groups
+from jfda._core.results.status import announce, holds
+from jfda._core.runtime.precision import is_traced, to_dtype
+from jfda._core.runtime.pytree import Frozen
+from jfda.kernels._covariances import Kernel, Linear, SquaredExponential
+from jfda.regression._engine.families import read_family, read_response
+from jfda.regression._engine.rows import read_rows, require_identified
+from jfda.regression._engine.smoothness import read_smoothness, report
+from jfda.regression._mixed.blocks import lay_out
+from jfda.regression._mixed.inputs import input_names, read_inputs
+from jfda.regression._mixed.result import MixedModelFit
+from jfda.regression._mixed.solve import estimate
+from jfda.regression._terms.predictors import common_dtype, named, read_terms
+
+
+def mixed_model(
+    x: Any,
+    y: Any,
+    t: Any = None,
+    *,
+    groups: Any,
+    inputs: Any,
+    kernel: Kernel | None = None,
+    method: str = "reml",
+    basis: Any = None,
+    penalty: Any = 2,
+    lam: Any = None,
+    mask: Any = None,
+) -> MixedModelFit:
+    """Regress repeated visits on scalars and curves: y = fixed part + g(inputs) + noise.
+
+    The fixed part is that of `glm`. Each subject has its own g, drawn from one Gaussian process.
+    The kernel's hyperparameters, the noise and the lambdas maximise the likelihood together.
+
+    Args:
+        x: Predictors by name, as for `glm`, with a row for each visit. {} fits only an intercept.
+        y: The response, (n,).
+        t: The curves' times. The default is equal steps on [0, 1].
+        groups: Each visit's subject, (n,) numbers or text, in any order. It cannot be traced.
+        inputs: What g depends on, such as the visit's time: (n,), (n, h), or columns by name.
+        kernel: One of `jfda.kernels`, or a sum or product of them. The default is
+            `SquaredExponential()`.
+        method: "reml" or "ml".
+        basis: As for `glm`, but not a list.
+        penalty: As for `glm`.
+        lam: A number for every curve, or numbers by name. `method` chooses the others.
+        mask: True where a curve is observed.
+
+    Reference: Cheng, Shi and Eyre, Nonlinear mixed-effects scalar-on-function models and variable
+    selection, section 3.
+
+    >>> import jfda
+    >>> data = jfda.datasets.simulate_longitudinal()
+    >>> x = {name: data.x[name] for name in data.relevant}
+    >>> fit = jfda.mixed_model(x, data.y, data.t, groups=data.groups, inputs=data.inputs)
+    >>> len(fit.subjects)
+    60
+    """
+    checks.option(method, "method", ("reml", "ml"))
+    kernel = SquaredExponential() if kernel is None else kernel
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"kernel must be one such as jfda.kernels.Matern(1.5), got {kernel!r}")
+    x, family = named(x), read_family("gaussian", None)
+    y = read_response(y, family)[0]
+    n, dtype = len(y), common_dtype(y, *x.values())
+    if holds(y.min() == y.max()):
+        raise ValueError("y is the same in every row, so there is no variance to divide up")
+    subjects, codes = read_groups(groups, n)
+    if len(subjects) == n and not isinstance(kernel, Linear):
+        raise ValueError(
+            "no subject has a second visit, so its effect cannot be told from noise. "
+            "Check groups, or use glm"
+        )
+    names = input_names(inputs)
+    points = read_inputs(inputs, n, names)
+    kernel._require_inputs(points.shape[1])
+    origin: Any = np.zeros(points.shape[1]) if is_traced(points) else points.mean(axis=0)
+
+    terms, blocks = read_terms(x, n, dtype, t, basis, penalty, mask)
+    lam = method if lam is None else lam
+    smoothness, choices = read_smoothness(terms, lam, None, dtype, (method,))
+    found, random, lams, aliased = estimate(
+        blocks,
+        [term.scale for term in terms],
+        read_rows(y, None, None, family, dtype),
+        smoothness,
+        to_dtype(kernel, dtype),
+        lay_out(codes),
+        (points - origin).astype(dtype),
+        origin.astype(dtype),
+        method,
+    )
+    require_identified(terms, aliased, found.problem.weights)
+    announce(found.status, UNIDENTIFIED="the fixed effects fit every row. Drop some predictors")
+    chosen, path = report(terms, choices, *lams)
+    return MixedModelFit(
+        status=found.status,
+        lam=chosen,
+        path=path,
+        _terms=terms,
+        _estimate=found,
+        _method=method,
+        subjects=subjects,
+        _random=random,
+        _codes=Frozen(codes),
+        _origin=Frozen(origin),
+        _input_names=names,
+    )

@@ -1,0 +1,133 @@
+"""A block-diagonal covariance I + K, worked on subject by subject.
+
+Subjects of like size share a bucket, padded to its largest and cut into chunks that fit a cache.
+The subjects of a chunk lie along the last axis, so that each step on tiny blocks is a vector
+operation.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jfda._core.algebra import linalg
+from jfda._core.runtime.chunks import chunk_size
+from jfda._core.runtime.pytree import Pytree
+from jfda.kernels._covariances import Kernel
+
+#: The largest block that is factorised in plain array operations.
+_TINY = 16
+#: Padding that wastes fewer operations than this costs less than compiling another bucket.
+_NEGLIGIBLE = 2**21
+
+
+class Layout(Pytree):
+    """For each bucket, the row in each cell or -1; and each row's place among all the cells."""
+
+    buckets: tuple[Int[Array, "chunks m s"], ...]
+    places: Int[Array, " n"]
+
+    def spread(self, values: Float[Array, "n q"]) -> list[Float[Array, "chunks q m s"]]:
+        """Rows laid out in each bucket, with zeros as padding."""
+        return [jnp.moveaxis(values[b] * (b >= 0)[..., None], -1, 1) for b in self.buckets]
+
+    def collect(self, cells: list[Float[Array, "chunks q m s"]]) -> Float[Array, "n q"]:
+        """Undo `spread`."""
+        flat = [jnp.moveaxis(c, 1, -1).reshape(-1, c.shape[1]) for c in cells]
+        return jnp.concatenate(flat)[self.places]
+
+
+def lay_out(codes: Int[np.ndarray, " n"]) -> Layout:
+    """Bucket the subjects 0, 1, ... so that padding at most doubles any block that matters."""
+    sizes, order = np.bincount(codes), np.argsort(codes, kind="stable")
+    firsts, left, buckets = np.cumsum(sizes) - sizes, np.arange(len(sizes)), []
+    while len(left):
+        width = int(sizes[left].max())
+        taken = sizes[left] > width / 2
+        if width <= _TINY // 2 or np.sum(~taken) * width**3 < _NEGLIGIBLE:
+            taken[:] = True
+        members, left = left[taken], left[~taken]
+        visits = np.arange(width)[:, None]
+        rows = np.where(
+            visits < sizes[members], order.take(firsts[members] + visits, 0, None, "clip"), -1
+        )
+        chunks = -(-len(members) // chunk_size(16 * width**2))
+        rows = np.pad(rows, [(0, 0), (0, -len(members) % chunks)], constant_values=-1)
+        buckets.append(rows.reshape(width, chunks, -1).swapaxes(0, 1).astype(np.int32))
+    cells = np.concatenate([bucket.ravel() for bucket in buckets])
+    places = np.empty(len(codes), np.int32)
+    places[cells[cells >= 0]] = np.flatnonzero(cells >= 0)
+    return Layout(tuple(buckets), places)  # type: ignore[arg-type]
+
+
+def covariance(
+    kernel: Kernel, origin: Array, rows: Int[Array, "m s"], points: Float[Array, "h m s"]
+) -> Float[Array, "m m s"]:
+    """I + K for each subject of a chunk. Padding is independent of all else."""
+    real = (rows >= 0).astype(points.dtype)
+    between = kernel._between(points[:, :, None], points[:, None], origin)
+    identity = jnp.eye(len(rows), dtype=points.dtype)[..., None]
+    return real[:, None] * real * between + identity
+
+
+def times(a: Float[Array, "i k s"], b: Float[Array, "k j s"]) -> Any:
+    """A matrix product for each subject."""
+    if len(b) > _TINY:
+        return jnp.einsum("iks,kjs->ijs", a, b)
+    return sum(a[:, k, None] * b[k] for k in range(len(b)))
+
+
+def whitener(blocks: Float[Array, "m m s"]) -> Float[Array, "m m s"]:
+    """The upper triangle T with TT' the inverse of each block, which whitens row vectors."""
+    m = len(blocks)
+    identity = jnp.eye(m, dtype=blocks.dtype)
+    if m > _TINY:
+        lower = linalg.cholesky(jnp.moveaxis(blocks, -1, 0))
+        return linalg.solve_triangular(lower, jnp.broadcast_to(identity, lower.shape), lower=True).T
+
+    # Gaussian elimination, which leaves its row operations in the cells that it has cleared.
+    index = np.arange(m)[:, None]
+
+    def eliminate(j: Any, cells: Array) -> Array:
+        # The noise makes a pivot at least 1, whatever rounding says.
+        multiples = jnp.where(index > j, cells[j] / jnp.maximum(cells[j, j], 0.5), 0)[:, None]
+        cleared = (index[:, None] > j) & (index == j)
+        return jnp.where(cleared, -multiples, cells - multiples * cells[j])
+
+    cells = lax.fori_loop(0, m - 1, eliminate, blocks)
+    pivots = jnp.maximum(cells[index[:, 0], index[:, 0]], 0.5)
+    unit = jnp.where(index[:, None] < index, cells.swapaxes(0, 1), identity[..., None])
+    return unit * lax.rsqrt(pivots)
+
+
+def log_determinant(whiteners: Float[Array, "m m s"]) -> Array:
+    """That of the whole covariance."""
+    index = np.arange(len(whiteners))
+    return -2 * jnp.log(whiteners[index, index]).sum()
+
+
+def gram(a: Float[Array, "q m s"], b: Float[Array, "r m s"]) -> Any:
+    """Inner products over every cell."""
+    if a.shape[1] > _TINY:
+        return a.reshape(len(a), -1) @ b.reshape(len(b), -1).T
+    # XLA would fuse a reshape into the loop that makes `a`, which then does not vectorise.
+    return sum(a[:, j] @ b[:, j].T for j in range(a.shape[1]))
+
+
+def whiten(
+    kernel: Kernel, origin: Array, layout: Layout, inputs: Array, columns: Float[Array, "n q"]
+) -> tuple[Float[Array, "n q"], Float[Array, "n q"], Float[Array, " n"], Array]:
+    """White columns, C^-1 columns, the diagonal of C^-1 and log |C|, for C = I + K."""
+
+    def one(chunk: Any) -> Any:
+        root = whitener(covariance(kernel, origin, *chunk[:2]))
+        white = times(chunk[2], root)
+        parts = white, times(white, root.swapaxes(0, 1)), jnp.sum(root**2, axis=1)[None]
+        return jnp.concatenate(parts), log_determinant(root)
+
+    buckets = zip(layout.buckets, layout.spread(inputs), layout.spread(columns), strict=True)
+    cells, logs = zip(*(lax.map(one, bucket) for bucket in buckets), strict=True)
+    rows, q = layout.collect(list(cells)), columns.shape[1]
+    return rows[:, :q], rows[:, q:-1], rows[:, -1], jnp.concatenate(logs).sum()

@@ -1,0 +1,93 @@
+"""Subjects' random effects at new inputs, given their visits."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jfda._core.runtime.chunks import chunk_size, in_chunks
+from jfda._core.runtime.compile import kernel
+from jfda.regression._engine.estimate import Estimate
+from jfda.regression._mixed import blocks
+from jfda.regression._mixed.solve import Random
+
+
+def locate(layout: blocks.Layout, codes: np.ndarray, asked: np.ndarray) -> list[Any]:
+    """For each bucket, the new rows whose subjects it holds, and their chunks and columns there."""
+    found = []
+    for bucket in layout.buckets:
+        firsts = np.asarray(bucket)[:, 0]
+        slots = np.full(codes.max() + 2, -1)  # the last is for new subjects, whose code is -1
+        slots[codes[firsts[firsts >= 0]]] = np.flatnonzero(firsts >= 0)
+        rows = np.flatnonzero(slots[asked] >= 0)
+        found.append(np.stack([rows, *np.divmod(slots[asked[rows]], firsts.shape[1])], axis=1))
+    return found
+
+
+@kernel()
+def posterior(
+    found: Estimate,
+    random: Random,
+    origin: Array,
+    layout: blocks.Layout,
+    located: list[Int[Array, "rows 3"]],
+    design: Float[Array, "n d"],
+    inputs: Float[Array, "n h"],
+) -> tuple[Array, Array, Array]:
+    """A new response's mean, its variance, and the variance that the coefficients' error adds."""
+    relative, visits = random.kernel._scaled(1 / found.dispersion), random.visits
+    columns = jnp.column_stack([visits.design, visits.residuals])
+
+    def factorise(chunk: Any) -> Any:
+        root = blocks.whitener(blocks.covariance(relative, origin, *chunk[:2]))
+        return root, blocks.times(chunk[2], root)
+
+    def condition(bucket: Any, where: Array) -> Array:
+        rows, points, _ = bucket
+        roots, white = lax.map(factorise, bucket)
+
+        def some(where: Array) -> Array:
+            row, chunk, column = where.T
+            known = points[chunk, ..., column].swapaxes(0, 1)
+            cross = relative._between(known, inputs[row].T[..., None], origin)
+            cross = jnp.where(rows[chunk, :, column] >= 0, cross, 0)
+            cross = jnp.einsum("ni,nij->nj", cross, roots[chunk, ..., column])
+            along = jnp.einsum("nj,nqj->nq", cross, white[chunk, ..., column])
+            return jnp.column_stack([along, jnp.sum(cross**2, axis=1)])
+
+        return in_chunks(some, where, chunk_size(roots[0, ..., 0].size + white[0, ..., 0].size))
+
+    learnt = jnp.zeros((len(design), design.shape[1] + 2), design.dtype)
+    buckets = zip(layout.buckets, layout.spread(visits.inputs), layout.spread(columns), strict=True)
+    for bucket, where in zip(buckets, located, strict=True):
+        if len(where):
+            learnt = learnt.at[where[:, 0]].set(condition(bucket, where))
+    left = jnp.maximum(relative._between(inputs.T, inputs.T, origin) - learnt[:, -1], 0)
+    errors = (design - learnt[:, :-2]) @ found.loadings
+    mean = design @ found.theta + learnt[:, -2]
+    return mean, found.dispersion * (1 + left), jnp.sum(errors**2, axis=1)
+
+
+@kernel()
+def borrowed(
+    found: Estimate,
+    random: Random,
+    origin: Array,
+    layout: blocks.Layout,
+    codes: Int[Array, " visits"],
+    inputs: Float[Array, "n h"],
+    similarity: Float[Array, "*n subjects"],
+) -> Float[Array, " n"]:
+    """The weighted mean of the known subjects' random effects at each row's inputs."""
+    relative, visits = random.kernel._scaled(1 / found.dispersion), random.visits
+    weights = blocks.whiten(relative, origin, layout, visits.inputs, visits.residuals[:, None])[1]
+    shares = similarity / similarity.sum(axis=-1, keepdims=True)
+
+    def some(rows: Array) -> Array:
+        cross = relative._between(inputs[rows].T[..., None], visits.inputs.T[:, None], origin)
+        own = shares[rows] if shares.ndim == 2 else jnp.tile(shares, (len(rows), 1))
+        return (cross * own[:, codes]) @ weights[:, 0]
+
+    return in_chunks(some, jnp.arange(len(inputs)), chunk_size(len(codes)))

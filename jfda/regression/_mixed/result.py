@@ -1,0 +1,209 @@
+"""The result of `mixed_model`."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jfda._core.inputs import checks
+from jfda._core.inputs.groups import match, read_groups
+from jfda._core.results.status import holds
+from jfda._core.results.summary import count, figure
+from jfda._core.results.tails import Significance, significance
+from jfda._core.runtime.precision import precise
+from jfda._core.runtime.pytree import Frozen, static, thaw
+from jfda.kernels._covariances import Kernel, Product, Sum
+from jfda.regression._engine.families import read_response
+from jfda.regression._glm.result import GLMFit
+from jfda.regression._inference.wald import RESIDUALS, adds_df
+from jfda.regression._mixed.blocks import lay_out
+from jfda.regression._mixed.inputs import input_names, read_inputs, read_similarity
+from jfda.regression._mixed.posterior import borrowed, locate, posterior
+from jfda.regression._mixed.solve import Random, Visits
+from jfda.regression._terms.predictors import joined, new_columns
+
+
+class MixedModelFit(GLMFit):
+    """A linear model with a Gaussian process for each subject.
+
+    The deviance, errors and tests are those of generalised least squares at the fitted kernel.
+    `fitted` and `residuals` include each subject's own effect.
+
+    Attributes:
+        subjects: The known subjects' ids: sorted, and then those that `update` added.
+    """
+
+    subjects: tuple[Any, ...] = static(default=())
+    _random: Random = None  # type: ignore[assignment]
+    #: Frozen: each visit's position in `subjects`, and what is taken off the inputs.
+    _codes: Any = None
+    _origin: Any = None
+    _input_names: tuple[Any, ...] | None = static(default=None)
+
+    @property
+    def kernel(self) -> Kernel:
+        """The covariance of a subject's random effect, with its fitted hyperparameters."""
+        return self._random.kernel
+
+    @property
+    def noise_variance(self) -> Array:
+        """The variance of a visit about its subject's own curve."""
+        return self.dispersion
+
+    @property
+    def log_likelihood(self) -> Array:
+        """The maximised log-likelihood, which is the restricted one under "reml"."""
+        return self._random.log_likelihood
+
+    @property
+    def loo_deviance(self) -> Array:
+        """The squared error of predicting each visit from all others, at these hyperparameters."""
+        return jnp.sum(self._random.deleted**2, axis=-1)
+
+    def residuals(self, kind: str = "deviance") -> Float[Array, " n"]:
+        """y - fitted, which is what every kind comes to for a Gaussian response."""
+        checks.option(kind, "kind", RESIDUALS)
+        return self._random.residuals
+
+    @precise
+    def predict(  # type: ignore[override]
+        self,
+        x: Any,
+        groups: Any = None,
+        inputs: Any = None,
+        *,
+        t: Any = None,
+        mask: Any = None,
+        similarity: Any = None,
+    ) -> Float[Array, " n"]:
+        """The mean response: the fixed part, plus the subject's own effect if it is known.
+
+        With `similarity`, a new subject gets a weighted mean of the known subjects' effects. It
+        maps ids to weights, or is an array in the order of `subjects`, with or without a row axis.
+        """
+        if groups is None and similarity is None:
+            return self._design(x, inputs, t, mask) @ self._single.theta
+        design, points, asked = self._rows(x, groups, inputs, t, mask)
+        mean = self._posterior(design, points, asked)[0]
+        if similarity is None:
+            return mean
+        weights = read_similarity(similarity, self.subjects, len(mean))
+        parts: Any = self._known_codes, points, weights.astype(mean.dtype)
+        return mean + (asked < 0) * borrowed(*self._model, *parts)
+
+    @precise
+    def predictive_variance(
+        self,
+        x: Any,
+        groups: Any,
+        inputs: Any,
+        *,
+        t: Any = None,
+        mask: Any = None,
+        coefficient_error: bool = False,
+    ) -> Float[Array, " n"]:
+        """The variance of a new response, noise included. `groups=None` means new subjects.
+
+        `coefficient_error` adds the uncertainty of the fixed effects, which matters when they have
+        many degrees of freedom for the number of rows.
+        """
+        _, variance, error = self._posterior(*self._rows(x, groups, inputs, t, mask))
+        return variance + error if coefficient_error else variance
+
+    @precise
+    def update(
+        self, x: Any, y: Any, *, groups: Any, inputs: Any, t: Any = None, mask: Any = None
+    ) -> Self:
+        """A fit whose predictions also use these visits, of known or new subjects.
+
+        Nothing is estimated again, so all else still describes the training rows.
+        """
+        design, points, _ = self._rows(x, groups, inputs, t, mask)
+        y = read_response(y, self._family)[0]
+        if len(y) != len(design):
+            raise ValueError(f"y has {len(y)} rows, but x has {len(design)}")
+        ids, codes = read_groups(groups, len(y))
+        subjects = tuple(dict.fromkeys(self.subjects + ids))
+        codes = np.concatenate([self._known_codes, match(subjects, ids)[codes]])
+        added = Visits(
+            design=design,
+            inputs=points,
+            residuals=y.astype(design.dtype) - design @ self._single.theta,
+        )
+        visits = jax.tree.map(lambda *both: jnp.concatenate(both), self._random.visits, added)
+        random = self._random._replace(visits=visits)
+        return self._replace(subjects=subjects, _codes=Frozen(codes), _random=random)
+
+    def compare(self, smaller: GLMFit) -> Significance:
+        """The likelihood-ratio test against a fit with fewer predictors. Both must be by "ml"."""
+        if not isinstance(smaller, MixedModelFit):
+            raise TypeError(f"compare takes another mixed model, got {type(smaller).__name__}")
+        if {self._method, smaller._method} != {"ml"}:
+            raise ValueError("REML cannot compare fixed effects. Fit both with method='ml'")
+        ours, theirs = self._single, smaller._single
+        if self._codes != smaller._codes or holds(ours.y != theirs.y):
+            raise ValueError("the fits are of different data. Give both the same y and groups")
+        if len({jax.tree.structure(fit.kernel) for fit in (self, smaller)}) > 1:
+            raise ValueError("the fits differ in their kernels. Compare their log_likelihood")
+        names = [{term.name for term in fit._terms} for fit in (self, smaller)]
+        if not names[0] >= names[1] or holds(~adds_df(ours, theirs)):
+            raise ValueError(
+                "the other fit is not nested in this one. Call larger.compare(smaller)"
+            )
+        gain = jnp.maximum(2 * (self.log_likelihood - smaller.log_likelihood), 0)
+        return significance(gain, ours.df - theirs.df)
+
+    @property
+    def _known_codes(self) -> np.ndarray:
+        return thaw(self._codes).astype(np.int32)
+
+    @property
+    def _model(self) -> tuple[Any, Any, Any, Any]:
+        origin = thaw(self._origin).astype(self.df.dtype)
+        return self._single, self._random, origin, lay_out(self._known_codes)
+
+    def _design(self, x: Any, inputs: Any, t: Any, mask: Any) -> Array:
+        blocks = new_columns(self._terms, x, t, mask)
+        if blocks or inputs is None:
+            n = len(blocks[0]) if blocks else 1
+        else:
+            names = input_names(inputs)
+            n = len(inputs[names[0]] if names else inputs)
+        return joined(blocks, jnp.zeros(n, self.df.dtype))
+
+    def _rows(self, x: Any, groups: Any, inputs: Any, t: Any, mask: Any) -> tuple[Any, ...]:
+        """New rows' design, inputs, and positions in `subjects` or -1."""
+        if inputs is None:
+            raise ValueError("a subject's effect depends on the inputs, so pass inputs as well")
+        design, origin = self._design(x, inputs, t, mask), thaw(self._origin)
+        points = read_inputs(inputs, len(design), self._input_names)
+        if points.shape[1] != len(origin):
+            raise ValueError(f"the fit has {count(len(origin), 'input')}, got {points.shape[1]}")
+        asked = np.full(len(design), -1)
+        if groups is not None:
+            ids, codes = read_groups(groups, len(design))
+            asked = match(self.subjects, ids)[codes]
+        return design, (points - origin).astype(design.dtype), asked
+
+    def _posterior(self, design: Array, points: Any, asked: np.ndarray) -> tuple[Array, ...]:
+        model = self._model
+        located = locate(model[-1], self._known_codes, asked)
+        return posterior(*model, located, design, points)
+
+    def _lines(self) -> list[str]:
+        return [
+            f"{count(len(self._known_codes), 'visit')} of {count(len(self.subjects), 'subject')}",
+            f"kernel {_described(self.kernel)}, noise variance {figure(self.noise_variance)}",
+            f"log-likelihood {self.log_likelihood:.2f}, df {figure(self.df)} ({self._method})",
+        ]
+
+
+def _described(kernel: Kernel) -> str:
+    if isinstance(kernel, Sum):
+        return f"({_described(kernel.left)} + {_described(kernel.right)})"
+    if isinstance(kernel, Product):
+        return f"{_described(kernel.left)} * {_described(kernel.right)}"
+    values = (f"{k}={' '.join(map(figure, np.ravel(v)))}" for k, v in vars(kernel).items())
+    return f"{type(kernel).__name__}({', '.join(values)})"

@@ -1,0 +1,1 @@
+"""`repeated_stimulus_glm`."""

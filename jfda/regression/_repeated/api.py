@@ -1,0 +1,156 @@
+"""Regression on a curve that is recorded under each of several stimuli."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jfda._core.inputs import checks
+from jfda._core.results.status import announce, holds
+from jfda._core.runtime.precision import is_traced
+from jfda.basis._internal import read_penalty
+from jfda.regression._engine.families import read_family, read_response
+from jfda.regression._engine.rows import read_rows, require_identified
+from jfda.regression._engine.smoothness import read_smoothness, report
+from jfda.regression._repeated.result import WEIGHTS, RepeatedStimulusFit
+from jfda.regression._repeated.solve import estimate
+from jfda.regression._repeated.term import Stimulated, one_curve_a_row
+from jfda.regression._terms import predictors
+from jfda.regression._terms.base import Term
+from jfda.regression._terms.functional import functional
+from jfda.regression._terms.predictors import basis_candidates, by_name
+
+_CAUSES = {
+    "SEPARATED": "the predictors separate the outcomes perfectly, so the coefficients have no "
+    "finite estimate. Stimulus weights are not penalised: average neighbouring stimuli to have "
+    "fewer, drop predictors, or use penalty=0, which shrinks the whole coefficient curve",
+    "NOT_CONVERGED": "the coefficients and the stimulus weights did not converge, so they may be "
+    "inaccurate. Fix a larger lam, or average neighbouring stimuli to have fewer",
+}
+
+
+def repeated_stimulus_glm(
+    x: Any,
+    y: Any,
+    t: Any = None,
+    *,
+    family: str = "gaussian",
+    link: str | None = None,
+    basis: Any = None,
+    penalty: Any = 2,
+    lam: Any = "reml",
+    lam_grid: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    mask: Any = None,
+) -> RepeatedStimulusFit:
+    """Regress on a curve recorded under q stimuli, with one coefficient curve and q weights.
+
+        eta = intercept + other terms + sum over s of gamma[s] * integral of x_s(t) beta(t)
+
+    The fit minimises deviance + lam b'Rb, where gamma has a root mean square of 1 and a positive
+    sum. The arguments are those of `glm`, except that:
+
+    Args:
+        x: Has exactly one predictor of shape (n, q, p), with NaN for gaps, or `Curves` of shape
+            (n, q).
+        y: One response for each subject, (n,).
+        t: For that predictor, the times within a stimulus: (p,) or (n, q, p).
+        lam: "loo" leaves out whole subjects, and estimates the weights again each time.
+
+    Reference: Ratcliffe (2000), Functional Data Analysis with Applications in Biostatistics,
+    chapter 4.
+
+    >>> import jfda
+    >>> study = jfda.datasets.simulate_heart_rate()
+    >>> jfda.repeated_stimulus_glm(study.x, study.y, study.t, lam=1e4).stimulus_weights.shape
+    (19,)
+    """
+    x, chosen = predictors.named(x), read_family(family, link)
+    name = _stimulated_name(x)
+    y, classes = read_response(y, chosen)
+    dtype, position = predictors.common_dtype(y, *x.values()), list(x).index(name)
+    rows = read_rows(y, weights, offset, chosen, dtype)
+
+    def fit(basis: Any) -> RepeatedStimulusFit:
+        terms, blocks = _read_terms(x, name, len(y), dtype, t, basis, penalty, mask)
+        smoothness, choices = read_smoothness(terms, lam, lam_grid, dtype)
+        found, solution, search, aliased = estimate(blocks, position, rows, chosen, smoothness)
+        _require_identified(terms, name, aliased, len(solution.gamma), found.problem.weights)
+        lams, path = report(terms, choices, *search)
+        parts = vars(terms[position])
+        terms[position] = Stimulated(**parts, gamma=solution.gamma, centres=solution.centres)
+        return RepeatedStimulusFit(
+            status=found.status,
+            lam=lams,
+            path=path,
+            _terms=(*terms,),
+            _estimate=found,
+            _method=smoothness.method,
+            classes=classes,
+            basis_scores=None,
+            _solution=solution,
+        )
+
+    bases = basis_candidates(basis)
+    result = fit(basis) if bases is None else _best_basis([fit(one) for one in bases])
+    announce(result.status, **_CAUSES)
+    return result
+
+
+def _stimulated_name(x: dict[str, Any]) -> str:
+    if WEIGHTS in x:
+        raise ValueError(f"the name {WEIGHTS!r} is taken by the weights. Rename that predictor")
+    names = [name for name, value in x.items() if predictors.rank_of(value) >= 3]
+    if len(names) != 1:
+        found = checks.listing(map(repr, names), "predictor") if names else "none. Use glm"
+        raise ValueError(
+            f"x needs exactly one predictor of shape (n, q, p), for q stimuli, but has {found}"
+        )
+    return names[0]
+
+
+def _read_terms(
+    x: dict[str, Any], name: str, n: int, dtype: np.dtype, *options: Any
+) -> tuple[list[Term], list[Any]]:
+    """The terms and their columns. The one called `name` has a row for each of its curves."""
+    defaults = {"t": None, "basis": None, "penalty": 2, "mask": None}
+    named = [
+        by_name(option, label, list(x), defaults[label])
+        for option, label in zip(options, defaults, strict=True)
+    ]
+    t, basis, penalty, mask = (option.pop(name) for option in named)
+    label = f"x[{name!r}]"
+    (count, q), *flat = one_curve_a_row(x[name], t, mask, label)
+    if count != n:
+        raise ValueError(
+            f"{label} has {count} subjects, but y has {n}. Its axes are subjects, stimuli and times"
+        )
+    if q < 2:
+        raise ValueError(f"{label} has one stimulus, so there is nothing to weigh. Use glm")
+    term, block = functional(name, flat[0], flat[1], flat[2], basis, read_penalty(penalty), dtype)
+    rest = {key: value for key, value in x.items() if key != name}
+    terms, blocks = predictors.read_terms(rest, n, dtype, *named)
+    at = list(x).index(name)
+    return [*terms[:at], term, *terms[at:]], [*blocks[:at], block, *blocks[at:]]
+
+
+def _require_identified(terms: list[Term], name: str, aliased: Any, q: int, weights: Any) -> None:
+    if is_traced(aliased):
+        return require_identified((*terms,), aliased, weights)
+    of_terms, of_weights = np.split(np.asarray(aliased), [1 - q])
+    require_identified((*terms,), of_terms, weights)
+    if holds(of_weights):
+        n = int((weights > 0).sum())
+        raise ValueError(
+            f"the {q} stimulus weights of x[{name!r}] cannot be estimated: {n} subjects are too "
+            "few, y is constant, or a stimulus is constant or duplicates others. Drop stimuli, "
+            "average neighbouring ones, or use lam > 0"
+        )
+
+
+def _best_basis(fits: list[RepeatedStimulusFit]) -> RepeatedStimulusFit:
+    if is_traced(fits):
+        raise ValueError("a list of bases chooses a shape, which a JAX transform cannot do")
+    scores = jnp.stack([fit.loo_deviance for fit in fits])
+    return fits[int(np.argmin(scores))]._replace(basis_scores=scores)

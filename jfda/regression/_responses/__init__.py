@@ -1,0 +1,1 @@
+"""`function_on_scalar` and `function_on_function`."""

@@ -1,0 +1,94 @@
+"""Curves regressed on curves, through a penalised tensor-product surface."""
+
+from typing import Any
+
+from jaxtyping import Array, Float
+
+from jfda._core.inputs import checks
+from jfda.basis import Basis, Curves
+from jfda.basis._internal import Surface
+from jfda.regression._responses.result import ResponseFit, fit_responses
+from jfda.regression._responses.setup import read_curves
+from jfda.regression._terms.predictors import named, rank_of
+
+_MOST_BREAKS = 40
+
+
+class FunctionOnFunctionFit(ResponseFit):
+    """A regression of curves on curves, and perhaps on scalars and categories too.
+
+    Attributes:
+        intercept: The mean curve where every predictor is 0, or at its first level.
+        coefficients: By name: for a curve, a surface to call as `(s, t)`; otherwise `Curves`, as
+            in `function_on_scalar`.
+        lam: The smoothing parameters by name: a pair, along s and along t, for a curve. The mean
+            curve's is under "intercept".
+        df: The degrees of freedom, by the same names.
+        status: A `Status`.
+    """
+
+    def predict(self, x: Any, s: Any = None, *, mask: Any = None) -> Curves:
+        """The mean curve for each new row, whose curves may have other times `s`, and gaps."""
+        return self._predict(x, s, mask)
+
+    def coefficient_surface(self, s: Any, t: Any, name: str | None = None) -> Float[Array, "s t"]:
+        """beta(s, t) on a grid. `name` says which, if several predictors are curves."""
+        names = [key for key, value in self.coefficients.items() if isinstance(value, Surface)]
+        only = name is None and len(names) == 1
+        return self.coefficients[names[0] if only else checks.option(name, "name", names)](s, t)
+
+
+def function_on_function(
+    x: Any,
+    y: Any,
+    s: Any = None,
+    t: Any = None,
+    *,
+    basis: Basis | int | None = None,
+    penalty: Any = 2,
+    lam: Any = "cv",
+    mask: Any = None,
+    x_basis: Any = None,
+    x_penalty: Any = 2,
+    x_mask: Any = None,
+) -> FunctionOnFunctionFit:
+    """Fit y_i(t) = intercept(t) + integral of x_i(s) beta(s, t) ds, with a smooth surface beta.
+
+    It minimises the average over curves of the squared error, plus lam_s times beta's roughness
+    along s, plus lam_t times its roughness along t. The mean curve, scalars and categories are
+    treated as in `function_on_scalar`. `s`, `x_basis`, `x_penalty` and `x_mask` take one value for
+    every curve in `x`, or a mapping by name.
+
+    Args:
+        x: Curves as (n, q), a list of arrays or `Curves`; or predictors by name, which may
+            include scalars and categories. Bare curves are called "x".
+        y: Curves as rows, (n, p), a list of arrays, or `Curves`. Gaps are filled from each curve's
+            own `smooth`, and curves on their own times are replaced by it.
+        s: The predictors' times. The default is equal steps on [0, 1].
+        t: The responses' times, with the same default.
+        basis: The basis along t, or a number of B-splines. The default has up to 40 knots, or is
+            that of the `Curves`.
+        penalty: Along t: a derivative's order, a `Penalty`, a tuple of them to add, or a matrix.
+        lam: A number, or "cv" for the values that best predict each whole curve from the others;
+            a pair of those, along s and along t; or a mapping by name.
+        mask: True where `y` is observed.
+        x_basis: The basis along s, or a number of B-splines. The default has up to 30.
+        x_penalty: The penalty along s.
+        x_mask: True where a curve in `x` is observed.
+
+    Reference: Ratcliffe (2000), Functional Data Analysis with Applications in Biostatistics,
+    section 2.5.1.
+
+    >>> import jfda
+    >>> hip, knee = jfda.datasets.gait("hip"), jfda.datasets.gait("knee")
+    >>> fit = function_on_function(hip.y, knee.y, hip.t, knee.t)
+    >>> fit.coefficient_surface([0.2, 0.5], [0.3, 0.6, 0.9]).shape
+    (2, 3)
+    """
+    x = named(x)
+    if all(rank_of(value) < 2 for value in x.values()):
+        raise ValueError("x holds no curves, as (n, q) or Curves. Use function_on_scalar")
+    curves, options = read_curves(y, t, mask), (s, x_basis, x_penalty, x_mask)
+    return fit_responses(
+        FunctionOnFunctionFit, x, curves, basis, penalty, lam, options, _MOST_BREAKS
+    )

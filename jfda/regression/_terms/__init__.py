@@ -1,0 +1,1 @@
+"""Predictors as columns of a design."""

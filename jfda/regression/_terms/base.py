@@ -1,0 +1,118 @@
+"""A predictor as columns of a design, centred and of size about 1, and the way back from them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jfda._core.inputs import checks
+from jfda._core.runtime.compile import kernel
+from jfda._core.runtime.precision import HostArray, epsilon, to_dtype
+from jfda._core.runtime.pytree import Pytree, static
+
+
+class Term(Pytree):
+    """What a fit remembers of a predictor. Its columns are (raw columns - centre) / scale."""
+
+    name: str = static()
+    centre: Float[Array, " width"]
+    scale: Float[Array, ""]
+
+    @property
+    def label(self) -> str:
+        return f"x[{self.name!r}]"
+
+    @property
+    def width(self) -> int:
+        return self.centre.shape[-1]
+
+    def columns(self, value: Any, t: Any = None, mask: Any = None) -> Float[Array, "n width"]:
+        """The design's columns for new rows."""
+        return _standardised(self._raw(value, t, mask), self.centre, self.scale)
+
+    def _raw(self, value: Any, t: Any, mask: Any) -> Any:
+        raise NotImplementedError
+
+    def coefficient(self, theta: Float[Array, "... width"]) -> Any:
+        """The coefficient in the user's units, from those of the columns."""
+        return theta / self.scale
+
+    def at_zero(self) -> Float[Array, " width"]:
+        """The columns of a predictor that is zero, which the intercept describes."""
+        return -self.centre / self.scale
+
+
+class Scalar(Term):
+    """A number for each row. `origin` is taken off in float64, since it may be a time stamp."""
+
+    origin: Any
+
+    def _raw(self, value: Any, t: Any, mask: Any) -> Any:
+        return read_scalar(value, self.label, self.origin, self.centre.dtype)
+
+    def coefficient(self, theta: Array) -> Array:
+        return theta[..., 0] / self.scale
+
+    def at_zero(self) -> Array:
+        return -(self.centre + to_dtype(self.origin, self.centre.dtype)) / self.scale
+
+
+class Categorical(Term):
+    """A column for each level but the first, which is the baseline."""
+
+    levels: tuple[Any, ...] = static()
+
+    def _raw(self, value: Any, t: Any, mask: Any) -> Any:
+        return indicators(value, self.label, self.levels).astype(self.centre.dtype)
+
+
+def read_scalar(value: Any, label: str, origin: HostArray, dtype: Any) -> Any:
+    values = checks.raw_times(value, label)
+    if values.ndim > 1:
+        raise ValueError(f"{label} must have one number for each row, got shape {values.shape}")
+    checks.finite(values, label)
+    return (values - origin).astype(dtype).reshape(-1, 1)
+
+
+def is_categorical(value: Any) -> bool:
+    if isinstance(value, jax.Array) or np.ndim(value) != 1:
+        return False
+    named = str(getattr(value, "dtype", "")).lower().startswith(("categor", "enum"))
+    return named or any(isinstance(x, str | bytes) for x in np.asarray(value)[:100].tolist())
+
+
+def levels_of(value: Any, label: str) -> tuple[Any, ...]:
+    """The levels that occur: in the order of a pandas categorical, or else sorted."""
+    present = np.unique(checks.labels(value, label)).tolist()
+    order = getattr(getattr(value, "dtype", None), "categories", present)
+    return tuple(level for level in list(order) if level in present)
+
+
+def indicators(value: Any, label: str, levels: tuple[Any, ...]) -> np.ndarray:
+    found = checks.labels(value, label).reshape(-1)
+    matches = found[:, None] == np.array(levels)
+    if not (known := matches.any(axis=1)).all():
+        raise ValueError(
+            f"{label}{checks.position(~known)} is {found[~known][0].item()!r}, which the fit has "
+            f"not seen. It knows {checks.listing(levels, 'level')}"
+        )
+    return matches[:, 1:]
+
+
+@kernel()
+def standardise(raw: Float[HostArray, "n width"], level: Any = 0.0) -> tuple[Array, Array, Array]:
+    """The columns, their centre and their scale. Mere rounding about `level` becomes zero."""
+    centre = raw.mean(axis=0)
+    size = jax.lax.stop_gradient(abs(raw - centre).max(initial=0))
+    varies = ~(size <= 4 * epsilon(raw) * (abs(centre).max(initial=0) + level))
+    size = jnp.where(varies, size, 1)
+    spread = jnp.sqrt(jnp.mean(jnp.sum(((raw - centre) / size) ** 2, axis=1)))
+    scale = jax.lax.stop_gradient(jnp.where(varies, size * spread, 1))
+    return varies * (raw - centre) / scale, centre, scale
+
+
+@kernel()
+def _standardised(raw: Array, centre: Array, scale: Array) -> Array:
+    return (raw - centre) / scale

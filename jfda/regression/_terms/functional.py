@@ -1,0 +1,200 @@
+"""A curve as a predictor: the integral of x(t) beta(t), in coordinates with a diagonal penalty."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jfda._core.inputs import checks
+from jfda._core.inputs.sample import Sample, read_sample
+from jfda._core.results.status import holds, nonfinite
+from jfda._core.runtime.cache import remembered
+from jfda._core.runtime.compile import kernel, product
+from jfda._core.runtime.precision import HostArray, is_traced, namespace, on_host, precise, to_dtype
+from jfda._core.runtime.pytree import freeze, static, thaw
+from jfda._core.runtime.rows import Reducer, as_input, near_mean, reduce_rows
+from jfda.basis import Basis, BSplineBasis, Curves, Penalty
+from jfda.basis._internal import b_splines, distinct_times, inner_products, l2_spectrum, trapezoid
+from jfda.regression._terms.base import Term, standardise
+from jfda.regression._terms.integrals import gappy_mean, of_complete, of_gappy
+
+DEFAULT_BREAKS = 28
+
+
+class Functional(Term):
+    """Raw columns are the domain's averages of (x - mean) times each function of `transform`."""
+
+    basis: Basis
+    transform: Float[Array, "K K"]
+    #: The penalty on the columns' coefficients is lam exp(log_unit) sum(roughness theta^2).
+    roughness: Float[Array, " K"]
+    log_unit: Any
+    #: The times on which arrays are integrated, frozen, with the training mean and weights there.
+    t: Any
+    mean: Float[Array, " p"]
+    functionals: Float[Array, "p K"]
+    #: The training curves were an array on `t` ("grid"), on their "own" times, or "Curves".
+    form: str = static()
+
+    @property
+    def times(self) -> HostArray:
+        return thaw(self.t)
+
+    def coefficient(self, theta: Array) -> Curves:
+        length = to_dtype(self.basis._length, self.scale.dtype)
+        return Curves(self.basis, _coefficients(theta, self.transform, self.scale, length))
+
+    @precise
+    def at_zero(self) -> Array:
+        return -(self.centre + self.mean @ self.functionals) / self.scale
+
+    def _raw(self, value: Any, t: Any, mask: Any) -> Any:
+        dtype = self.mean.dtype
+        if isinstance(value, Curves) and self.form == "Curves":
+            return _exact(value, self.basis, self.transform) - product(
+                self.mean, self.functionals.T
+            )
+        if isinstance(value, Curves):
+            value, t = value(thaw(self.t)), None
+        elif t is None and self.form != "grid":
+            raise ValueError(f"{self.label} was not fitted on one grid, so pass its times as t")
+        sample = read_sample(value, thaw(self.t) if t is None else t, mask, self.label)
+        same = t is None or (
+            not is_traced(sample.t, self.t) and freeze(sample.t) == freeze(thaw(self.t))
+        )
+        if same and sample.mask is None:
+            reducer = Reducer(of_complete, (self.mean, self.functionals))
+            raw = reduce_rows(reducer, sample.y, dtype)[0]
+            if is_traced(sample.y) or not holds(_nonfinite(raw)):
+                return raw
+        sample = sample if is_traced(sample.y) else sample.with_gaps()
+        parts = _gappy(sample, self.basis, thaw(self.t), dtype)
+        return of_gappy(*parts, self.mean, self.functionals, same)
+
+
+def functional(
+    name: str, value: Any, t: Any, mask: Any, basis: Any, penalty: Penalty, dtype: np.dtype
+) -> tuple[Functional, Float[Array, "n K"]]:
+    """The term for training curves, and its columns."""
+    label, seen = f"x[{name!r}]", None
+    if isinstance(value, Curves):
+        if len(value.shape) != 1:
+            raise ValueError(f"{label} must hold one curve for each row, got shape {value.shape}")
+        if not isinstance(basis, Basis):
+            size = DEFAULT_BREAKS + 2 if basis is None else checks.integer(basis, "basis", 1)
+            basis = BSplineBasis(value.domain, size, order=max(4, penalty._degree + 2))
+        form, grid = "Curves", basis._times(np.linspace(0, 1, 401))
+    else:
+        sample = read_sample(value, t, mask, label)
+        sample, seen = times_seen(sample)
+        breaks = min(distinct_times(sample), DEFAULT_BREAKS) if basis is None else 0
+        basis = b_splines(basis, sample, penalty._degree, breaks)
+        form, grid = "grid", sample.t
+        if sample.t.ndim == 2:
+            start, end = sample.domain
+            form, grid = (
+                "own",
+                start + (end - start) * np.linspace(0, 1, max(101, 2 * grid.shape[1])),
+            )
+    transform, roughness, functionals, log_unit = _set_up(grid, basis, penalty, dtype, seen)
+
+    if form == "Curves":
+        average = value.mean()
+        mean = average(grid).astype(dtype)
+        # The grid's integral of the mean is what `_raw` takes off; `centre` has the rest.
+        rest = _exact(average, basis, transform) - product(mean, functionals.T)
+        raw = _exact(value - average, basis, transform) + rest
+    else:
+        mean, raw = _of_sample(sample, basis, grid, functionals)
+    columns, centre, scale = standardise(raw, _level(mean))
+    xp = namespace(scale, log_unit)
+    log_unit = log_unit - 2 * xp.log(on_host(scale))
+    parts = basis, transform, roughness, log_unit, freeze(grid), mean, functionals, form
+    return Functional(name, centre, scale, *parts), columns
+
+
+@remembered
+def _set_up(
+    t: HostArray, basis: Basis, penalty: Penalty, dtype: np.dtype, seen: Any = None
+) -> tuple[Any, ...]:
+    """A time that is not `seen` in any curve gets no weight."""
+    spectrum = l2_spectrum(basis, penalty._root(basis))
+    u = (t - basis.domain[0]) / basis._length
+    if seen is None or is_traced(u):
+        weights = trapezoid(u)
+    else:
+        weights = np.zeros(len(u))
+        weights[seen] = trapezoid(u[seen])
+    functionals = weights[:, None] * basis._matrix(t) @ spectrum.transform
+    log_unit = spectrum.log_unit - 2 * namespace(basis._length).log(basis._length)
+    return *to_dtype((spectrum.transform, spectrum.roughness, functionals), dtype), log_unit
+
+
+def times_seen(sample: Sample) -> tuple[Sample, np.ndarray | None]:
+    """The sample, and which of its shared times some curve has, if that is known and not all."""
+    y = sample.y
+    # In NumPy the first curve can rule that out, which spares a pass over the data.
+    suspect = sample.mask is None and not is_traced(y)
+    if suspect and holds(np.isnan(y[0]) if isinstance(y, np.ndarray) else _nonfinite(y)):
+        sample = sample.with_gaps()
+    if sample.t.ndim == 2 or sample.mask is None or is_traced(sample.mask, sample.t):
+        return sample, None
+    seen = np.asarray(sample.mask.any(axis=0))
+    return sample, seen if seen.any() and not seen.all() else None
+
+
+def _of_sample(sample: Sample, basis: Basis, grid: HostArray, functionals: Any) -> tuple[Any, Any]:
+    """The mean on the grid, and the raw columns. Gaps are looked for only if these hold NaN."""
+    dtype = functionals.dtype
+    if sample.mask is None:
+        shift = near_mean(sample.y, dtype)
+        reducer = Reducer(of_complete, (shift, functionals))
+        mean, raw, spoiled = _about_the_mean(
+            *reduce_rows(reducer, sample.y, dtype), shift, functionals
+        )
+        if is_traced(sample.y) or not (is_traced(spoiled) or spoiled):
+            return mean, raw
+        sample = sample.with_gaps()
+        if sample.mask is None:
+            return mean, raw
+    parts = _gappy(sample, basis, grid, dtype)
+    mean = gappy_mean(*parts)
+    return mean, of_gappy(*parts, mean, functionals, sample.t.ndim == 1)
+
+
+def _gappy(
+    sample: Sample, basis: Basis, grid: HostArray, dtype: np.dtype
+) -> tuple[Any, Any, Any, Any]:
+    """The values, the mask, and the curves' and the grid's times from 0 at the domain's start."""
+    sample.require_points()
+    t = namespace(sample.t, basis).where(
+        namespace(sample.t).isnan(sample.t), basis.domain[0], sample.t
+    )
+    inside = 0 * basis._unit(t)  # raises, or is NaN, outside the domain
+    u, steps = ((x - basis.domain[0]) / basis._length for x in (t, grid))
+    mask = np.ones(sample.y.shape, bool) if sample.mask is None else sample.mask
+    return as_input(sample.y, dtype), mask, (u + inside).astype(dtype), steps.astype(dtype)
+
+
+def _exact(curves: Curves, basis: Basis, transform: Any) -> Array:
+    means = inner_products(basis, curves.basis) / basis._length
+    return (
+        product(curves._apply(means), transform.T)
+        .astype(transform.dtype)
+        .reshape(-1, len(transform))
+    )
+
+
+@kernel()
+def _about_the_mean(raw: Array, sums: Array, shift: Array, functionals: Array) -> tuple[Array, ...]:
+    mean = shift + sums / len(raw)
+    return mean, raw - (mean - shift) @ functionals, nonfinite(sums)
+
+
+@kernel()
+def _coefficients(theta: Array, transform: Array, scale: Array, length: Array) -> Array:
+    return theta @ transform.T / scale / length
+
+
+_nonfinite = kernel()(lambda raw: nonfinite(raw))
+_level = kernel()(lambda mean: abs(mean).max())

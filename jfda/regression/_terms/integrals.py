@@ -1,0 +1,73 @@
+"""Integrals of observed curves against basis functions, by the trapezoid rule.
+
+Gaps and other times are first brought to the training grid: a curve's departure from the training
+mean is interpolated linearly, and held constant past its first and last points.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jfda._core.algebra.projection import centred_product
+from jfda._core.runtime.chunks import chunk_size, in_chunks
+from jfda._core.runtime.compile import kernel
+from jfda._core.runtime.precision import ratio
+
+
+@kernel()
+def of_complete(
+    x: Float[Array, "n p"], valid: Any, shift: Float[Array, " p"], functionals: Float[Array, "p K"]
+) -> tuple[Float[Array, "n K"], Float[Array, " p"]]:
+    """The integrals of `x - shift`, and its sum over rows."""
+    return centred_product(
+        x, shift, functionals, jnp.ones(len(x), x.dtype) if valid is None else valid
+    )
+
+
+def _interpolated(x: Array, mask: Array, u: Array, grid: Array) -> Array:
+    """One curve on the grid. It is NaN if it has no points."""
+    order = jnp.argsort(jnp.where(mask, u, jnp.inf))
+    order = order[jnp.minimum(jnp.arange(len(u)), mask.sum() - 1)]  # repeat the last point
+    return jnp.where(mask.any(), jnp.interp(grid, u[order], x[order]), jnp.nan)
+
+
+@kernel("same_grid")
+def of_gappy(
+    x: Float[Array, "n q"],
+    mask: Array,
+    u: Float[Array, "*n q"],
+    grid: Float[Array, " p"],
+    mean: Float[Array, " p"],
+    functionals: Float[Array, "p K"],
+    same_grid: bool,
+) -> Float[Array, "n K"]:
+    """The integrals of departures from the mean, for curves observed at the times `u`."""
+    order = jnp.argsort(grid)
+
+    def one(x: Array, mask: Array, own: Any) -> Array:
+        at = u if own is None else own
+        departure = jnp.where(
+            mask, x - (mean if same_grid else jnp.interp(at, grid[order], mean[order])), 0
+        )
+        filled = _interpolated(departure, mask, at, grid)
+        return (jnp.where(mask, departure, filled) if same_grid else filled) @ functionals
+
+    rows = x, mask, u if u.ndim == 2 else None
+    return in_chunks(lambda rows: jax.vmap(one)(*rows), rows, chunk_size(x.shape[1] + len(grid)))
+
+
+@kernel()
+def gappy_mean(x: Float[Array, "n q"], mask: Array, u: Array, grid: Array) -> Float[Array, " p"]:
+    """At each time of the grid, the mean of the curves observed there, or on both sides."""
+    level = jax.lax.stop_gradient(jnp.where(mask, x, -jnp.inf).max())
+    x = jnp.where(mask, x - level, 0)
+    if u.ndim == 2:
+        first, last = jnp.where(mask, u, 2).min(axis=1), jnp.where(mask, u, -1).max(axis=1)
+        x = jax.vmap(_interpolated, (0, 0, 0, None))(x, mask, u, grid)
+        mask = (first[:, None] <= grid) & (grid <= last[:, None])
+    counts = mask.sum(axis=0, dtype=x.dtype)
+    mean = ratio(jnp.where(mask, x, 0).sum(axis=0), counts)
+    overall = jnp.where(counts.any(), _interpolated(mean, counts > 0, grid, grid), 0)
+    return level + jnp.where(counts > 0, mean, overall)

@@ -1,0 +1,157 @@
+"""The `x` of a regression: named scalars, categories and curves."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jfda._core.inputs import checks
+from jfda._core.inputs.sample import is_ragged
+from jfda._core.runtime.precision import on_host, working_dtype
+from jfda.basis import Curves
+from jfda.basis._internal import read_penalty
+from jfda.regression._terms.base import (
+    Categorical,
+    Scalar,
+    Term,
+    indicators,
+    is_categorical,
+    levels_of,
+    read_scalar,
+    standardise,
+)
+from jfda.regression._terms.functional import functional
+
+
+def named(x: Any) -> dict[str, Any]:
+    """Predictors by name. A bare array is called "x". A data frame gives its named columns."""
+    labels = list(getattr(x, "columns", ()))
+    if labels and all(isinstance(c, str) and not _is_number(c) for c in labels):
+        x = {label: x[label] for label in labels}
+    predictors = dict(x) if isinstance(x, Mapping) else {"x": x}
+    if wrong := [name for name in predictors if not isinstance(name, str)]:
+        raise TypeError(f"the names in x must be text, got {wrong[0]!r}")
+    return predictors
+
+
+def _is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def by_name(option: Any, label: str, names: Sequence[str], default: Any = None) -> dict[str, Any]:
+    """One value for every predictor, from one for all or from a mapping."""
+    if not isinstance(option, Mapping):
+        return dict.fromkeys(names, option)
+    if unknown := [name for name in option if name not in names]:
+        raise ValueError(
+            f"{label} names {unknown[0]!r}, but x has {checks.listing(names, 'predictor')}"
+        )
+    return {name: option.get(name, default) for name in names}
+
+
+def rank_of(value: Any) -> int:
+    """1 for a scalar or category, 2 for a curve, and 3 for a curve under several stimuli."""
+    if isinstance(value, Curves):
+        return len(value.shape) + 1
+    if is_ragged(value):
+        return 2
+    nested = isinstance(value, list | tuple) and len(value) > 0
+    return 1 + rank_of(value[0]) if nested else np.ndim(value)
+
+
+def common_dtype(*values: Any) -> np.dtype:
+    """float32 only if JAX or every float array among the values says so."""
+    arrays = [v.coefficients if isinstance(v, Curves) else v for v in values]
+    return working_dtype(*(a for a in arrays if isinstance(a, np.ndarray | jax.Array)))
+
+
+def read_terms(
+    x: Mapping[str, Any],
+    n: int,
+    dtype: np.dtype,
+    t: Any,
+    basis: Any,
+    penalty: Any,
+    mask: Any = None,
+) -> tuple[tuple[Term, ...], list[Float[Array, "n width"]]]:
+    """Each predictor's term, and its columns for these rows."""
+    names = list(x)
+    times, masks = by_name(t, "t", names), by_name(mask, "mask", names)
+    bases, penalties = by_name(basis, "basis", names), by_name(penalty, "penalty", names, 2)
+    terms, blocks = [], []
+    for name, value in x.items():
+        rank, label = rank_of(value), f"x[{name!r}]"
+        if rank not in (1, 2):
+            raise ValueError(
+                f"{label} must be (n,), or curves as (n, p); got {rank} axes."
+                + " For curves under several stimuli, use repeated_stimulus_glm" * (rank == 3)
+            )
+        if len(value) != n:
+            transposed = rank == 2 and getattr(value, "shape", ())[1:] == (n,)
+            raise ValueError(
+                f"{label} has shape {getattr(value, 'shape', (len(value),))}, but y has {n} rows."
+                + " Curves are rows: try its transpose, .T" * transposed
+            )
+        term: Term
+        if rank == 2:
+            options = times[name], masks[name], bases[name], read_penalty(penalties[name]), dtype
+            term, columns = functional(name, value, *options)
+        elif is_categorical(value):
+            levels = levels_of(value, label)
+            columns, *moments = standardise(indicators(value, label, levels).astype(dtype))
+            term = Categorical(name=name, centre=moments[0], scale=moments[1], levels=levels)
+        else:
+            values = checks.raw_times(value, label)
+            origin = np.nan_to_num(on_host(values[0])) if isinstance(values, np.ndarray) else 0.0
+            columns, *moments = standardise(read_scalar(values, label, origin, dtype))
+            term = Scalar(name=name, centre=moments[0], scale=moments[1], origin=origin)
+        terms.append(term)
+        blocks.append(columns)
+    return tuple(terms), blocks
+
+
+def new_columns(terms: Sequence[Term], x: Any, t: Any = None, mask: Any = None) -> list[Array]:
+    """Each term's columns for new rows. Predictors that the fit does not use are ignored."""
+    x = (
+        named(x)
+        if len(terms) != 1 or isinstance(x, Mapping) or hasattr(x, "columns")
+        else {terms[0].name: x}
+    )
+    if missing := [term.name for term in terms if term.name not in x]:
+        raise ValueError(f"x lacks the {checks.listing(map(repr, missing), 'predictor')}")
+    times, masks = by_name(t, "t", list(x)), by_name(mask, "mask", list(x))
+    blocks = [term.columns(x[term.name], times[term.name], masks[term.name]) for term in terms]
+    if len({len(block) for block in blocks}) > 1:
+        counts = {term.name: len(block) for term, block in zip(terms, blocks, strict=True)}
+        raise ValueError(f"the predictors differ in their numbers of rows: {counts}")
+    return blocks
+
+
+def spans(terms: Sequence[Term]) -> dict[str, slice]:
+    """Where each term's columns are in the design, whose first column is the intercept's."""
+    ends = np.cumsum([1, *(term.width for term in terms)]).tolist()
+    return {term.name: slice(*ends[i : i + 2]) for i, term in enumerate(terms)}
+
+
+def joined(blocks: Sequence[Array], like: Float[Array, " n"]) -> Float[Array, "n d"]:
+    """The design: a column of ones, then the blocks."""
+    return jnp.concatenate([jnp.ones_like(like)[:, None], *blocks], axis=1)
+
+
+def basis_candidates(basis: Any) -> list[Any] | None:
+    """Every combination of the bases that are listed, or None if there is nothing to choose."""
+    listed = list | tuple | range | np.ndarray
+    if isinstance(basis, listed):
+        return list(basis) or [None]
+    if not isinstance(basis, Mapping) or not any(isinstance(b, listed) for b in basis.values()):
+        return None
+    options = [b if isinstance(b, listed) else [b] for b in basis.values()]
+    return [dict(zip(basis, picked, strict=True)) for picked in itertools.product(*options)]

@@ -1,0 +1,1 @@
+"""The penalised linear smoother that the estimators share."""

@@ -1,0 +1,73 @@
+"""The criteria for lambda, written once for every way of solving the fit."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jfda._core.algebra.diagonalise import Spectrum
+from jfda._core.optimise.search import Path
+from jfda._core.runtime.precision import ratio
+from jfda._core.runtime.pytree import Pytree
+
+
+class Tally(Pytree):
+    """What a fit at one lambda leaves, for a curve or on average over curves."""
+
+    points: Array
+    df: Array
+    #: points - df, kept apart because the difference cancels near interpolation.
+    residual_df: Array
+    sse: Array
+
+    def gcv(self, discount: Any = 1.0) -> Array:
+        """points * SSE / (points - discount * df)^2, or infinity once the discount uses them up."""
+        left = self.residual_df - (discount - 1) * self.df
+        return jnp.where(left <= 0, jnp.inf, self.points * ratio(self.sse, left**2))
+
+    def noise_variance(self) -> Array:
+        return ratio(self.sse, self.residual_df)
+
+
+class Solution(Pytree):
+    """A chosen lambda, in the kernel's units, and the figures of its fit."""
+
+    lam: Array
+    path: Path
+    df: Array
+    gcv: Array
+    noise_variance: Array
+    residual_df: Array
+    basis_limited: Array
+    status: Array
+
+
+def reml(contrasts: Array, penalised_sse: Array, log_determinant: Array) -> Array:
+    """Minus twice the restricted log-likelihood, with the noise variance profiled out.
+
+    `log_determinant` is log|B'WB + lambda R| - log|lambda R|, up to a constant.
+    """
+    variance = jnp.maximum(ratio(penalised_sse, contrasts), 1e-15)
+    return contrasts * jnp.log(variance) + log_determinant
+
+
+def tally(spectrum: Spectrum, lam: Array, squares: Array, outside: Array, points: Any) -> Tally:
+    """The tally of a diagonalised fit, from squared coordinates and what lies outside them."""
+    kept, removed = spectrum.shrinkage(lam)
+    spare = points - spectrum.seen.sum()
+    sse = jnp.where(spare > 0, outside, 0) + jnp.sum(removed**2 * squares, axis=-1)
+    return Tally(
+        points=points, df=kept.sum(axis=-1), residual_df=spare + removed.sum(axis=-1), sse=sse
+    )
+
+
+def diagonal_reml(
+    spectrum: Spectrum, lam: Array, squares: Array, outside: Array, points: Any
+) -> Array:
+    """REML of a diagonalised fit."""
+    removed = spectrum.shrinkage(lam)[1]
+    penalised = (spectrum.roughness > 0) & (spectrum.seen > 0)
+    rank = spectrum.seen.sum()
+    total = jnp.where(points > rank, outside, 0) + jnp.sum(removed * squares, axis=-1)
+    log_determinant = -jnp.log(jnp.where(penalised, removed, 1)).sum(axis=-1)
+    return reml(points - rank + penalised.sum(), total, log_determinant)

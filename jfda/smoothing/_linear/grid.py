@@ -1,0 +1,69 @@
+"""Set-up for curves on one grid: everything that does not depend on their values."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jfda._core.algebra.diagonalise import Spectrum, diagonalise, require_identified, weigh
+from jfda._core.runtime.cache import remembered
+from jfda._core.runtime.precision import HostArray, constant, namespace, to_dtype
+from jfda._core.runtime.pytree import Pytree
+from jfda.basis import Basis, Penalty
+
+
+class Grid(Pytree):
+    """A basis on a grid, in the coordinates that make the penalty diagonal."""
+
+    spectrum: Spectrum
+    #: A = BT, orthonormal under the weights.
+    columns: Float[Array, "p K"]
+    weights: Any
+    #: The coordinates of the constant 1, so that a large offset can be taken out and put back.
+    one: Float[Array, " K"]
+    #: How many times have weight.
+    points: Float[Array, ""]
+    #: One minus each time's leverage without a penalty.
+    slack: Float[Array, " p"]
+    order: Int[Array, " p"]
+    #: The mean squared step of white noise outside the basis, over its mean square.
+    white_steps: Float[Array, ""]
+
+
+@remembered
+def set_up(
+    t: HostArray, basis: Basis, penalty: Penalty, weights: Any, dtype: np.dtype
+) -> tuple[Grid, HostArray]:
+    """The grid in the data's type, and the log of lambda's unit in full precision."""
+    design = basis._matrix(t)
+    spectrum = diagonalise(design, penalty._root(basis), weights)
+    return to_dtype(describe(t, design, spectrum, weights), dtype), spectrum.log_unit
+
+
+def describe(t: HostArray, design: HostArray, spectrum: Spectrum, weights: Any = None) -> Grid:
+    """A `Grid` from a design that has been diagonalised."""
+    xp = namespace(design, spectrum, weights)
+    columns = design @ spectrum.transform * spectrum.seen
+    dual = weigh(weights, columns)
+    each = np.ones(len(t)) if weights is None else weights
+    each = each if each.ndim == 1 else xp.diagonal(each)
+    points = xp.sum(each > 0) * 1.0
+    if xp is np:
+        require_identified(spectrum, len(np.unique(t[each > 0])))
+    spare = points - xp.sum(spectrum.seen)
+    slack = xp.maximum(1 - xp.einsum("pk,pk->p", columns, dual), 0)
+
+    order = xp.argsort(t, stable=True)
+    steps = xp.diff(constant(xp.sqrt(each)[:, None] * columns)[order], axis=0)
+    white_steps = (2 * (points - 1) - xp.vdot(steps, steps)) / xp.maximum(spare, 1)
+    slack = xp.where((spare > 0) | (each == 0), slack, 0)
+    return Grid(
+        spectrum=spectrum,
+        columns=columns,
+        weights=weights,
+        one=dual.sum(axis=0),
+        points=points,
+        slack=slack,
+        order=order,
+        white_steps=white_steps,
+    )

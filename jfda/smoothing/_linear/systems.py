@@ -1,0 +1,199 @@
+"""The penalised least-squares problem of each curve, when no two see the same times.
+
+Splines under a local penalty give banded systems, at O(K) for each curve. Any other is solved by a
+QR factorisation, in coordinates that make the penalty diagonal and so take out its huge range.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jfda._core.algebra import banded, linalg
+from jfda._core.algebra.diagonalise import Root, Spectrum, triangle
+from jfda._core.runtime.cache import remembered
+from jfda._core.runtime.precision import (
+    HostArray,
+    epsilon,
+    is_traced,
+    namespace,
+    safe_sqrt,
+    to_dtype,
+)
+from jfda._core.runtime.pytree import Pytree, thaw
+from jfda.basis import Basis, Derivative, Difference, Penalty
+from jfda.basis._internal import Placement, Spline, frees_constants, l2_spectrum
+
+
+class Reference(Pytree):
+    """A basis and penalty, diagonalised for a curve of total weight 1 spread over the domain."""
+
+    spectrum: Spectrum
+    #: The penalty's root as rows that start on the diagonal, if the systems are banded.
+    rows: Float[Array, "K b"] | None
+    #: The coefficients of the constant 1, and whether the penalty leaves it free.
+    one: Float[Array, " K"]
+    frees_constants: Bool[Array, ""]
+
+
+class Chunk(Pytree):
+    """Some curves. Values and weights are 0 at gaps."""
+
+    y: Float[Array, "m p"]
+    weights: Float[Array, "m p"]
+    u: Float[Array, "m p"] | None
+
+
+class Solved(Pytree):
+    """Each curve's solution at one lambda. Whatever a caller does not use is never computed."""
+
+    coefficients: Float[Array, "m K"]
+    df: Float[Array, " m"]
+    leverage: Float[Array, "m p"]
+    #: lambda c'Rc, and log|B'WB + lambda R| up to a constant.
+    penalty: Float[Array, " m"]
+    log_determinant: Float[Array, " m"]
+    #: How far rounding, not the data or the penalty, decides the solution: from 0 to about 1.
+    doubt: Float[Array, " m"]
+
+
+@remembered
+def reference(basis: Basis, penalty: Penalty, dtype: np.dtype) -> tuple[Reference, HostArray]:
+    """The reference in the data's type, and the log of lambda's unit in full precision."""
+    root = penalty._root(basis)
+    spectrum = l2_spectrum(basis, root)
+    rows = _penalty_rows(basis, penalty, root, dtype)
+    if rows is not None:
+        rows = rows * namespace(root, spectrum).exp((root.log_scale - spectrum.log_unit) / 2)
+    found = Reference(
+        spectrum=spectrum, rows=rows, one=basis._one(), frees_constants=frees_constants(root, basis)
+    )
+    return to_dtype(found, dtype), spectrum.log_unit
+
+
+def _penalty_rows(basis: Basis, penalty: Penalty, root: Root, dtype: np.dtype) -> Any:
+    if not isinstance(basis, Spline) or basis.periodic or basis.order == 1:
+        return None
+    size, width, breaks = basis.n_basis, basis.order, thaw(basis._breaks)
+    m = penalty.m if isinstance(penalty, Difference) else penalty._degree or width - 2
+    # Rounding in the banded recurrences grows as this power of the knots under one smooth stretch.
+    knots = size if is_traced(breaks) else 1 / np.diff(np.unique(breaks)).min()
+    if (knots / (m + 1)) ** (2 * m - 1.5) * np.finfo(dtype).eps > 5e-3:
+        return None
+    xp = namespace(root.matrix)
+    if xp is jnp and not (isinstance(penalty, Derivative | Difference) and m < width):
+        return None
+    square = root.matrix if len(root.matrix) <= size else triangle(root.matrix)
+    square = xp.pad(square, ((0, size - len(square)), (0, width)))
+    rows = square[np.arange(size)[:, None], np.arange(size)[:, None] + np.arange(width)]
+    if (
+        xp is np
+        and abs(np.tril(square, -1) + np.triu(square, width)).max() > 1e-13 * abs(rows).max()
+    ):
+        return None
+    return rows
+
+
+def prepare(chunk: Chunk, placement: Placement, reference: Reference) -> banded.System | None:
+    """What does not depend on lambda, with the curves on the last axis; None if not banded."""
+    if reference.rows is None:
+        return None
+    size, width = reference.rows.shape
+    weighted = chunk.weights * chunk.y
+    if chunk.u is None:
+        products = _products(placement.design(None), width)
+        bands = jnp.tensordot(products, chunk.weights, (2, 1))
+        right = jnp.tensordot(placement.design(None), weighted, (0, 1))
+    else:
+        index, local = placement.local(chunk.u)
+        terms = [
+            chunk.weights[..., None, None] * _pairs(local),
+            (weighted[..., None] * local)[..., None],
+        ]
+        summed = jax.vmap(lambda x, i: jax.ops.segment_sum(x, i, size - width + 1), out_axes=-1)(
+            jnp.concatenate(terms, axis=-1), index[..., 0]
+        )
+        # Piece i holds functions i to i + width - 1.
+        spread: Any = sum(
+            jnp.pad(summed[:, j], ((j, width - 1 - j), (0, 0), (0, 0))) for j in range(width)
+        )
+        bands, right = spread[:, :-1], spread[:, -1]
+    raised = bands * (1 + _jitter(bands) * (jnp.arange(width) == 0))[:, None].astype(bands.dtype)
+    return banded.System(
+        bands=bands, right=right, factor=banded.factorise(*jax.lax.stop_gradient((raised, right)))
+    )
+
+
+def _jitter(bands: Array) -> float:
+    """Gaps make B'WB singular. Raising its diagonal by this share keeps its factor stable."""
+    return bands.shape[1] * epsilon(bands)
+
+
+def _products(design: Float[Array, "p K"], width: int) -> Float[Array, "K b p"]:
+    return design.T[:, None] * banded.windows(design.T, width)
+
+
+def _pairs(local: Float[Array, "m p b"]) -> Float[Array, "m p b b"]:
+    """The product of the values i and i + j, at [i, j]."""
+    shifted = banded.windows(jnp.moveaxis(local, -1, 0), local.shape[-1])
+    return local[..., None] * jnp.moveaxis(shifted, (0, 1), (-2, -1))
+
+
+def solve(
+    chunk: Chunk, prepared: Any, lam: Array, placement: Placement, reference: Reference
+) -> Solved:
+    """Solve each curve's system at its own `lam`."""
+    if reference.rows is None:
+        return _by_qr(chunk, lam, placement, reference.spectrum)
+    bands, width = prepared.bands, reference.rows.shape[1]
+    factor = banded.merge(prepared, reference.rows, lam)
+    coefficients, inverse = banded.solve(factor)
+    both_sides = inverse * np.where(np.arange(width) == 0, 1, 2).astype(inverse.dtype)[:, None]
+    if chunk.u is None:
+        variance = jnp.tensordot(
+            both_sides, _products(placement.design(None), width), ((0, 1),) * 2
+        )
+    else:
+        index, local = placement.local(chunk.u)
+        near = jax.vmap(lambda s, i: s[i], in_axes=(2, 0))(both_sides, index)
+        variance = jnp.sum(near * _pairs(local), axis=(-2, -1))
+    roughness = jnp.sum(reference.rows[..., None] * banded.windows(coefficients, width), axis=1)
+    empty = factor.weight <= jnp.finfo(lam.dtype).tiny ** 0.5
+    return Solved(
+        coefficients=coefficients.T,
+        df=jnp.sum(both_sides * bands, axis=(0, 1)),
+        leverage=chunk.weights * variance,
+        penalty=lam * jnp.sum(roughness**2, axis=0),
+        log_determinant=jnp.log(jnp.where(empty, 1, factor.weight)).sum(axis=0),
+        doubt=_jitter(bands) * jnp.sum(inverse[:, 0] * bands[:, 0], axis=0) + empty.any(axis=0),
+    )
+
+
+def decompose(
+    weights: Float[Array, " p"], design: Float[Array, "p K"], lam: Array, spectrum: Spectrum
+) -> tuple[Float[Array, "p K"], Float[Array, "K K"], Array]:
+    """For one curve: the data's rows of Q, R, and the doubt, where QR = [W^(1/2) BT; root]."""
+    data = safe_sqrt(weights)[:, None] * (design @ spectrum.transform)
+    stiffness = safe_sqrt(jnp.minimum(lam * spectrum.roughness, 1e30))
+    floor = jax.lax.stop_gradient(epsilon(data) * (jnp.sqrt(weights.sum()) + ~weights.any()))
+    q, r = linalg.qr(jnp.concatenate([data, jnp.diag(jnp.maximum(stiffness, floor))]))
+    return q[: len(data)], r, jax.lax.stop_gradient(10 * floor / abs(jnp.diagonal(r)).min())
+
+
+def _by_qr(chunk: Chunk, lam: Array, placement: Placement, spectrum: Spectrum) -> Solved:
+    def one(curve: Chunk, lam: Array) -> Solved:
+        q, r, doubt = decompose(curve.weights, placement.design(curve.u), lam, spectrum)
+        z = linalg.solve_triangular(r, (safe_sqrt(curve.weights) * curve.y) @ q)
+        leverage = jnp.sum(q**2, axis=1)
+        return Solved(
+            coefficients=spectrum.transform @ z,
+            df=leverage.sum(),
+            leverage=leverage,
+            penalty=lam * spectrum.roughness @ z**2,
+            log_determinant=2 * jnp.log(abs(jnp.diagonal(r))).sum(),
+            doubt=doubt,
+        )
+
+    return jax.vmap(one)(chunk, lam)

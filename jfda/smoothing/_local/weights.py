@@ -1,0 +1,157 @@
+"""The rows of a local polynomial's smoother matrix, made and applied one tile at a time.
+
+Let P_0 ... P_m be the monic polynomials orthogonal under a window's weights w, with squared norms
+N_k. The v-th derivative at the window's centre of the weighted least-squares polynomial is
+
+    sum_i l_i y_i,    l_i = w_i sum_k P_k(x_i) P_k^(v)(0) / N_k.
+
+The P_k come from their three-term recurrence. That avoids the normal equations, which float32
+cannot solve at a boundary beyond low degrees.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jfda._core.runtime.precision import epsilon, ratio
+from jfda.smoothing._local.setup import ABSENT, Design, minus, present
+
+#: Each is 1 at the centre: a constant factor does not change the fit.
+KERNELS: dict[str, Callable[[Array], Array]] = {
+    "uniform": jnp.ones_like,
+    "triangular": lambda x: 1 - abs(x),
+    "epanechnikov": lambda x: 1 - x * x,
+    "biweight": lambda x: (1 - x * x) ** 2,
+    "gaussian": lambda x: jnp.exp(-x * x / 2),
+}
+BLOCK, TILE = 64, 512
+
+
+class Rule(NamedTuple):
+    """What is static about a fit."""
+
+    kernel: str
+    degree: int
+    derivative: int
+    nearest: bool
+
+    @property
+    def reach(self) -> float:
+        """A window's radius in bandwidths. Rounding must not decide about a point on its edge."""
+        return {"gaussian": 8.0, "uniform": 1 + 1e-5}.get(self.kernel, 1 - 1e-5)
+
+
+class Rows(NamedTuple):
+    """For each target: the fit, a central point's weight, the sum of squared weights, and
+    whether rounding left the weights accurate."""
+
+    values: Float[Array, "m curves"]
+    leverage: Array
+    squares: Array
+    accurate: Array
+
+
+def apply_rows(design: Design, targets: Array, h: Array, omit: Array, rule: Rule) -> Rows:
+    """Fit at sorted targets, each with its own bandwidth and without the point `omit` names."""
+    data = (
+        _pieces(design.times, TILE, ABSENT),
+        _pieces(jnp.arange(len(design.times)), TILE, 0),
+        _pieces(design.y, TILE, 0),
+    )
+    blocks = _pieces(targets, BLOCK, ABSENT), _pieces(h, BLOCK, 1), _pieces(omit, BLOCK, -1)
+    rows = lax.map(jax.checkpoint(lambda block: _block(data, rule, *block)), blocks)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(targets)], rows)
+
+
+def _pieces(x: Array, most: int, fill: float) -> Array:
+    number = -(-len(x) // most)
+    size = -(-len(x) // number)
+    padding = [(0, number * size - len(x))] + [(0, 0)] * (x.ndim - 1)
+    return jnp.pad(x, padding, constant_values=fill).reshape(number, size, *x.shape[1:])
+
+
+def _block(data: Any, rule: Rule, targets: Array, h: Array, omit: Array) -> Rows:
+    radius, unit = rule.reach * h, jnp.minimum(h, 1)
+    margin = radius + 4 * epsilon(h)
+    first = jnp.where(present(targets), targets[:, 0] - margin, jnp.inf).min()
+    last = jnp.where(present(targets), targets[:, 0] + margin, -jnp.inf).max()
+
+    def total(term: Callable[[Array, Array, Array], Any]) -> Any:
+        """Sum a function of offsets, weights and values over the tiles that the windows touch."""
+
+        def of(tile: Any) -> Any:
+            times, index, y = tile
+            d = minus(times[None], targets[:, None])
+            inside = (abs(d) <= radius[:, None]) & present(times) & (index != omit[:, None])
+            d = jnp.where(inside, d, 0)
+            w = jnp.where(inside, KERNELS[rule.kernel](d * (1 / h)[:, None]), 0)
+            return term(d * (1 / unit)[:, None], w, y)
+
+        head = jax.tree.map(lambda x: x[0], data)
+        if len(data[0]) == 1:
+            return of(head)
+
+        @jax.checkpoint
+        def add(sums: Any, tile: Any) -> tuple[Any, None]:
+            start, stop = tile[0][0, 0], tile[0][-1, 0]
+            touched = (start <= last) & (stop >= first) & (start < ABSENT)
+            return lax.cond(
+                touched, lambda: jax.tree.map(jnp.add, sums, of(tile)), lambda: sums
+            ), None
+
+        return lax.scan(add, jax.tree.map(jnp.zeros_like, jax.eval_shape(of, head)), data)[0]
+
+    centres: list[Array] = []
+    norms: list[Array] = []
+
+    def polynomials(x: Array) -> list[Array]:
+        found = [jnp.ones_like(x)]
+        for k, centre in enumerate(centres[: rule.degree]):
+            older = ratio(norms[k], norms[k - 1])[:, None] * found[k - 1] if k else 0
+            found.append((x - centre[:, None]) * found[k] - older)
+        return found
+
+    def moments(x: Array, w: Array, _: Array) -> tuple[Array, Array]:
+        mass = w * polynomials(x)[-1] ** 2
+        return mass.sum(1), (mass * x).sum(1)
+
+    for _ in range(rule.degree + 1):
+        norm, moment = total(moments)
+        # An empty window is reported elsewhere; here it must only stay finite, with its gradient.
+        norms.append(jnp.where(norm > jnp.finfo(h.dtype).tiny ** 0.5, norm, 1))
+        centres.append(moment / norms[-1])
+
+    zero = jnp.zeros_like(h)[:, None]
+    slopes: Callable[[Array], Any] = polynomials
+    for _ in range(rule.derivative):
+        slopes = _differentiated(slopes)
+    factors = [p / norm[:, None] for p, norm in zip(slopes(zero), norms, strict=True)]
+
+    def equivalent(x: Array) -> Any:
+        return sum(p * factor for p, factor in zip(polynomials(x), factors, strict=True))
+
+    def applied(x: Array, w: Array, y: Array) -> tuple[Array, ...]:
+        row = w * equivalent(x)
+        return row @ y, (row * row).sum(1), row.sum(1), (row * x**rule.degree).sum(1)
+
+    values, squares, constant, power = total(applied)
+    # Exact weights reproduce the lowest and the highest power.
+    top = math.factorial(rule.degree) * (rule.derivative == rule.degree)
+    defect = abs(constant - (rule.derivative == 0)) + abs(power - top)
+    tolerance = 3 * epsilon(h) ** 0.5 * (1 + jnp.sqrt(lax.stop_gradient(squares)))
+    values = values / unit[:, None] ** rule.derivative
+    return Rows(
+        values=values,
+        leverage=equivalent(zero)[:, 0],
+        squares=squares,
+        accurate=defect < jnp.minimum(tolerance, 0.1),
+    )
+
+
+def _differentiated(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]

@@ -1,0 +1,110 @@
+"""The mean of complete curves on one grid, and the choice of lambda that every mean shares.
+
+In diagonalised coordinates let the curves have average z and deviations d_i, and let the fit keep
+a share h. The fit without curve i is h (z - d_i / (n - 1)), so that curve's error is
+
+    (1 - h) z + (1 + h / (n - 1)) d_i
+
+and its residual outside the basis. The d_i add to zero, so the score needs only their squares.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jfda._core.algebra.diagonalise import Spectrum
+from jfda._core.algebra.projection import project
+from jfda._core.inputs.choice import Choice
+from jfda._core.optimise.search import Path
+from jfda._core.results.status import first_failure, nonfinite
+from jfda._core.runtime.compile import kernel
+from jfda._core.runtime.pytree import Pytree
+
+
+class MeanSolution(Pytree):
+    """A fitted mean, with lambda in the kernel's units."""
+
+    lam: Array
+    #: The scores less `baseline`, which is so much larger that float32 would blur them.
+    path: Path
+    baseline: Array
+    df: Array
+    coefficients: Float[Array, " K"]
+    deviations: Float[Array, "n K"]
+    replicated: Array
+    status: Array
+
+
+@kernel()
+def reduce(
+    y: Float[Array, "n p"], valid: Any, columns: Float[Array, "p K"], offset: Array
+) -> tuple[Float[Array, "n K"], Array]:
+    """The coordinates of `y - offset`, and the summed squares outside the basis."""
+    z, outside, _ = project(y, offset.reshape(1, 1), columns)
+    return z, outside.sum() if valid is None else valid @ outside
+
+
+@kernel()
+def solve(
+    z: Float[Array, "n K"],
+    outside: Array,
+    offset: Array,
+    one: Float[Array, " K"],
+    spectrum: Spectrum,
+    choice: Choice,
+) -> MeanSolution:
+    """Choose lambda at O(K) for each value."""
+    n, others = len(z), max(len(z) - 1, 1)
+    average = z[0] + (z - z[0]).mean(axis=0)
+    deviations, average = z - average, average + offset * one
+    scatter = jnp.sum(deviations**2, axis=0)
+    baseline = outside + scatter.sum()
+    size = unit(baseline)
+
+    def criterion(lam: Array) -> Array:
+        kept, removed = spectrum.shrinkage(lam)
+        bias, pull = removed * average / jnp.sqrt(size), kept / others
+        return jnp.sum(n * bias**2 + scatter / size * pull * (2 + pull))
+
+    lam, path = choice.select(criterion, spectrum.bounds)
+    path = Path(path.lams, path.scores * size + (0 if n > 1 else jnp.inf))
+    deviations = spectrum.shrinkage(lam)[0] * deviations / (n * others) ** 0.5
+    return conclude(spectrum, choice, lam, path, baseline, average, deviations, jnp.array(n > 1))
+
+
+def unit(squares: Array) -> Array:
+    """A divisor that lets a criterion see data of size 1, whatever their units."""
+    return jax.lax.stop_gradient(jnp.where(squares > 0, squares, 1))
+
+
+def conclude(
+    spectrum: Spectrum,
+    choice: Choice,
+    lam: Array,
+    path: Path,
+    baseline: Array,
+    average: Float[Array, " K"],
+    deviations: Float[Array, "n K"],
+    replicated: Array,
+) -> MeanSolution:
+    """Leave the diagonalised coordinates, and judge the outcome."""
+    kept = spectrum.shrinkage(lam)[0]
+    coefficients = spectrum.transform @ (kept * average)
+    status = first_failure(
+        INVALID=choice.invalid(),
+        NONFINITE=nonfinite(baseline, lam, coefficients),
+        UNIDENTIFIED=~spectrum.determines_fit(lam) | (choice.searches & ~replicated),
+    )
+    deviations = deviations @ spectrum.transform.T
+    return MeanSolution(
+        lam=lam,
+        path=path,
+        baseline=baseline,
+        df=kept.sum(),
+        coefficients=coefficients,
+        deviations=deviations,
+        replicated=replicated,
+        status=status,
+    )

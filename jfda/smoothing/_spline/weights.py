@@ -1,0 +1,74 @@
+"""The `weights` argument of `smooth`."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jfda._core.inputs import checks
+from jfda._core.inputs.choice import Choice
+from jfda._core.inputs.sample import Sample, is_ragged, padded
+from jfda._core.runtime.precision import is_traced, namespace, on_host
+
+
+class Weights(NamedTuple):
+    """At most one is set: a vector or matrix that the curves share, or a row for each curve."""
+
+    shared: Any = None
+    each: Any = None
+
+
+def read_weights(value: Any, sample: Sample) -> Weights:
+    """Check the weights. Where n equals p, an axis of length 1 can say which kind is meant."""
+    if value is None:
+        return Weights()
+    n, p = sample.y.shape
+    weights = on_host(checks.numeric(padded(value) if is_ragged(value) else value, "weights"))
+    if weights.shape not in ((p,), (n, p), (p, p), (n, 1, p), (1, p, p)):
+        raise ValueError(
+            f"weights must have shape {(p,)}, {(n, p)} or, as a matrix, {(p, p)}; "
+            f"got {weights.shape}"
+        )
+    if weights.shape == (n, p) == (p, p) and is_traced(weights):
+        raise ValueError(
+            f"weights of shape {(p, p)} could be a matrix or a row for each curve. Pass "
+            "weights[None] for a matrix, or weights[:, None] for rows"
+        )
+    matrix = weights.shape[-2:] == (p, p) and (weights.shape != (n, p) or _is_precision(weights))
+    if matrix:
+        weights = weights.reshape(p, p)
+        checks.finite(weights, "weights")
+        if not is_traced(weights) and not _is_precision(weights):
+            raise ValueError("a weight matrix must be symmetric and positive definite")
+        return Weights(shared=(weights + weights.T) / 2)
+    if weights.ndim > 1:
+        weights = weights.reshape(n, p)
+        if sample.mask is not None:  # a gap's weight may be anything
+            weights = namespace(weights, sample.mask).where(sample.mask, weights, 0)
+    checks.finite(weights, "weights")
+    if not is_traced(weights) and (weights < 0).any():
+        raise ValueError(f"weights{checks.position(weights < 0)} is negative")
+    return Weights(shared=weights) if weights.ndim == 1 else Weights(each=weights)
+
+
+def read_shared_weights(value: Any, sample: Sample, choice: Choice) -> Any:
+    """A vector or a matrix, where weights for each curve cannot be had."""
+    p = sample.y.shape[1]
+    if value is not None and np.shape(value) not in ((p,), (p, p)):
+        raise ValueError(f"weights must have shape {(p,)} or {(p, p)}, got {np.shape(value)}")
+    if np.ndim(value) == 2:
+        require_independent(choice)
+        value = np.asarray(value)[None]
+    return read_weights(value, sample).shared
+
+
+def require_independent(choice: Choice) -> None:
+    if choice.method == "loo":
+        raise ValueError("lam='loo' needs independent errors, not a weight matrix. Use 'reml'")
+
+
+def _is_precision(matrix: np.ndarray) -> bool:
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return bool(abs(matrix - matrix.T).max() <= 1e-4 * abs(matrix).max())
