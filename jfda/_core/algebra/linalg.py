@@ -78,6 +78,11 @@ def solve_triangular(matrix: Any, right: Any, lower: bool = False) -> Any:
     )
 
 
+def cho_solve(lower: Any, right: Any) -> Any:
+    """`(LL')^-1 right`, from the lower triangle L."""
+    return solve_triangular(lower.T, solve_triangular(lower, right, lower=True))
+
+
 @_stacked(np.linalg.solve)
 def solve(matrix: Any, right: Any) -> Any:
     """`matrix^-1 right`, for a vector or a matrix."""

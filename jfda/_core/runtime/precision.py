@@ -85,3 +85,8 @@ def ratio(numerator: Any, denominator: Any) -> jax.Array:
 def safe_sqrt(x: Any) -> jax.Array:
     """A square root that is 0, with a finite gradient, at and below 0."""
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def unit(size: Any) -> Any:
+    """A size to divide by: itself where it is positive, and 1 elsewhere. In either namespace."""
+    return namespace(size).where(size > 0, size, 1)
