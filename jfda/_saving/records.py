@@ -16,7 +16,7 @@ from jfda.decomposition._shared.result import FPCAFit
 from jfda.kernels import Constant, Linear, Matern, Product, SquaredExponential, Sum
 from jfda.regression._engine.estimate import Estimate
 from jfda.regression._engine.families import Family
-from jfda.regression._engine.solve import Problem, Solved
+from jfda.regression._engine.solve import GLMProblem, GLMSolution
 from jfda.regression._flars.canonical import CanonicalCorrelation
 from jfda.regression._flars.representations import Coordinates
 from jfda.regression._flars.result import FLARSFit, FLARSPath
@@ -71,13 +71,13 @@ RECORDS: dict[str, Any] = {
     "regression.Linear": Linear,
     "regression.Matern": Matern,
     "regression.MixedModelFit": MixedModelFit,
-    "regression.Problem": Problem,
+    "regression.Problem": GLMProblem,
     "regression.Product": Product,
     "regression.Random": Random,
     "regression.RepeatedStimulusFit": RepeatedStimulusFit,
     "regression.ResponseSolution": ResponseSolution,
     "regression.Scalar": Scalar,
-    "regression.Solved": Solved,
+    "regression.Solved": GLMSolution,
     "regression.SquaredExponential": SquaredExponential,
     "regression.Stimulated": Stimulated,
     "regression.StimulusSolution": StimulusSolution,

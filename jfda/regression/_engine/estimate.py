@@ -13,11 +13,11 @@ from jfda._core.runtime.precision import ratio
 from jfda._core.runtime.pytree import Pytree
 from jfda.regression._engine.families import Family
 from jfda.regression._engine.smoothness import Smoothness, choose, criterion
-from jfda.regression._engine.solve import Problem, Solved, explained, separated, solve
+from jfda.regression._engine.solve import GLMProblem, GLMSolution, explained, separated, solve
 from jfda.regression._terms.predictors import joined
 
 
-class Rows(Pytree):
+class GLMRows(Pytree):
     """The response less an `origin`, and the weights and the offset if there are any."""
 
     y: Float[Array, " n"]
@@ -29,9 +29,9 @@ class Rows(Pytree):
 class Estimate(Pytree):
     """A fit. `problem` holds a Gaussian response as (y - offset - level) / unit."""
 
-    problem: Problem
+    problem: GLMProblem
     stiffness: Float[Array, " d"]
-    solved: Solved
+    solved: GLMSolution
     level: Array
     unit: Array
     #: In the response's units: the columns' coefficients, and loadings L with covariance LL'.
@@ -49,13 +49,13 @@ class Estimate(Pytree):
 
 @kernel(tight_loops=True)
 def estimate(
-    blocks: list[Float[Array, "n width"]], rows: Rows, family: Family, smoothness: Smoothness
+    blocks: list[Float[Array, "n width"]], rows: GLMRows, family: Family, smoothness: Smoothness
 ) -> tuple[Estimate, tuple[Any, ...], Bool[Array, " d"]]:
     """The fit; each curve's lambda, its lambdas tried and their scores; and the aliased columns."""
-    problem, level, unit = _problem(joined(blocks, rows.y), rows, family)
+    problem, level, unit = scaled_problem(joined(blocks, rows.y), rows, family)
     smoothness = smoothness.anchored(problem)
     lam, warm, path, settled = choose(problem, smoothness)
-    stiffness = smoothness.stiffness(lam)
+    stiffness = smoothness.diagonal(lam)
     solved = solve(problem, stiffness, warm, expected=True)
     held = lam @ smoothness.roughness > 0
     aliased = explained(problem, stiffness > 0)
@@ -96,7 +96,7 @@ def estimate(
     return found, (list(lam), list(path.lams.T), scores), aliased
 
 
-def _problem(design: Array, rows: Rows, family: Family) -> tuple[Problem, Array, Array]:
+def scaled_problem(design: Array, rows: GLMRows, family: Family) -> tuple[GLMProblem, Array, Array]:
     y, zeros = rows.y, jnp.zeros_like(rows.y)
     weights = zeros + (1 if rows.weights is None else rows.weights)
     offset = zeros if rows.offset is None else zeros + rows.offset
@@ -106,10 +106,10 @@ def _problem(design: Array, rows: Rows, family: Family) -> tuple[Problem, Array,
         y, offset = y - offset - level, zeros
         size = lax.stop_gradient(abs(y).max())
         unit = jnp.where(size > 0, size, 1)
-    return Problem.of(family, design, y / unit, weights, offset), level + rows.origin, unit
+    return GLMProblem.of(family, design, y / unit, weights, offset), level + rows.origin, unit
 
 
-def _null_deviance(problem: Problem) -> Array:
+def _null_deviance(problem: GLMProblem) -> Array:
     """The deviance with an intercept and the offset alone."""
     if problem.family.gaussian:
         return problem.deviance(problem.weights @ problem.y / problem.weights.sum())

@@ -18,12 +18,12 @@ from jfda._core.optimise.implicit import at_root
 from jfda._core.runtime.chunks import chunk_size, in_chunks
 from jfda._core.runtime.precision import epsilon
 from jfda._core.runtime.pytree import Pytree
-from jfda.regression._engine.solve import Problem, Solved, leverages
+from jfda.regression._engine.solve import GLMProblem, GLMSolution, leverages
 
 _QUICK_STEPS, _NEWTON_STEPS, _STRAGGLERS = 12, 60, 8
 
 
-def one_step(problem: Problem, solved: Solved) -> Float[Array, " n"]:
+def one_step(problem: GLMProblem, solved: GLMSolution) -> Float[Array, " n"]:
     """Each row's linear predictor after one Newton step toward the fit without it."""
     family, variance = problem.family, leverages(problem, solved.factor)[1]
     slope = problem.weights * family.slope(problem.y, solved.eta)
@@ -31,7 +31,9 @@ def one_step(problem: Problem, solved: Solved) -> Float[Array, " n"]:
     return solved.eta + variance * slope / jnp.maximum(slack, epsilon(slack))
 
 
-def exact(problem: Problem, solved: Solved, stiffness: Array) -> tuple[Array, Bool[Array, ""]]:
+def exact(
+    problem: GLMProblem, solved: GLMSolution, stiffness: Array
+) -> tuple[Array, Bool[Array, ""]]:
     """Each row's linear predictor from the fit without it, and whether every refit settled."""
     if problem.family.gaussian:
         return one_step(problem, solved), jnp.bool(True)
@@ -53,7 +55,7 @@ def exact(problem: Problem, solved: Solved, stiffness: Array) -> tuple[Array, Bo
 class _Refits(Pytree):
     """The objectives without each of some rows, as functions of x, one row of x for each."""
 
-    problem: Problem
+    problem: GLMProblem
     rows: Float[Array, "n d"]
     eta: Float[Array, " n"]
     #: The penalty is x' penalty x + 2 pull'x, plus a constant.

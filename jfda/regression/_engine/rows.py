@@ -8,13 +8,13 @@ from jaxtyping import Array
 from jfda._core.inputs import checks
 from jfda._core.results.status import holds
 from jfda._core.runtime.precision import on_host
-from jfda.regression._engine.estimate import Rows
+from jfda.regression._engine.estimate import GLMRows
 from jfda.regression._engine.families import Family
 from jfda.regression._terms.base import Term
 from jfda.regression._terms.predictors import spans
 
 
-def read_rows(y: Any, weights: Any, offset: Any, family: Family, dtype: np.dtype) -> Rows:
+def read_rows(y: Any, weights: Any, offset: Any, family: Family, dtype: np.dtype) -> GLMRows:
     """The response, weights and offset. A Gaussian response loses its first value in float64."""
 
     def each(value: Any, name: str) -> Any:
@@ -31,7 +31,7 @@ def read_rows(y: Any, weights: Any, offset: Any, family: Family, dtype: np.dtype
         raise ValueError("weights must be zero or positive, and not all zero")
     origin = on_host(y[0]) if family.gaussian and isinstance(y, np.ndarray) else np.zeros(())
     y = y - origin if origin else y
-    return Rows(y=y.astype(dtype), origin=origin.astype(dtype), weights=weights, offset=offset)
+    return GLMRows(y=y.astype(dtype), origin=origin.astype(dtype), weights=weights, offset=offset)
 
 
 def require_identified(terms: tuple[Term, ...], aliased: Any, weights: Array) -> None:

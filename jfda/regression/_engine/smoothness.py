@@ -15,7 +15,7 @@ from jfda._core.optimise.search import Path
 from jfda._core.runtime.precision import HostArray, epsilon, namespace, ratio
 from jfda._core.runtime.pytree import Pytree, static
 from jfda.regression._engine.leave_one_out import exact, one_step
-from jfda.regression._engine.solve import Problem, Solved, dependent, solve
+from jfda.regression._engine.solve import GLMProblem, GLMSolution, dependent, solve
 from jfda.regression._terms.base import Term
 from jfda.regression._terms.functional import Functional
 from jfda.regression._terms.predictors import by_name, spans
@@ -38,7 +38,7 @@ class Smoothness(Pytree):
     #: A small penalty that `anchored` adds, whatever the lambdas.
     ridge: Any = 0.0
 
-    def anchored(self, problem: Problem) -> "Smoothness":
+    def anchored(self, problem: GLMProblem) -> "Smoothness":
         """Send to zero any free function along which no curve varies.
 
         That is the constant when every curve has the same integral. A curve that does not vary at
@@ -52,7 +52,7 @@ class Smoothness(Pytree):
         size = epsilon(ridge) ** 0.8 * lax.stop_gradient(problem.weights.sum())
         return self._replace(ridge=size * ridge)
 
-    def stiffness(self, lam: Float[Array, " m"]) -> Float[Array, " d"]:
+    def diagonal(self, lam: Float[Array, " m"]) -> Float[Array, " d"]:
         """The diagonal of the whole penalty."""
         return jnp.minimum(lam @ self.roughness, 1e30) + self.ridge
 
@@ -144,7 +144,7 @@ def report(
 
 
 def criterion(
-    method: str, problem: Problem, solved: Solved, stiffness: Array, penalised: Array
+    method: str, problem: GLMProblem, solved: GLMSolution, stiffness: Array, penalised: Array
 ) -> Array:
     """A fit's score, or infinity if it did not converge. Gaussian data have variance 1."""
     n, settled = problem.count, solved.converged
@@ -171,7 +171,7 @@ def criterion(
     return jnp.where(settled & ~jnp.isnan(score), score, jnp.inf)
 
 
-def choose(problem: Problem, smoothness: Smoothness) -> tuple[Array, Array, Path, Array]:
+def choose(problem: GLMProblem, smoothness: Smoothness) -> tuple[Array, Array, Path, Array]:
     """The lambdas, coefficients near their fit, the path, and whether the search settled."""
     free, candidates = np.flatnonzero(smoothness.free), smoothness.candidates
     start, method = problem.start(), smoothness.method
@@ -179,7 +179,7 @@ def choose(problem: Problem, smoothness: Smoothness) -> tuple[Array, Array, Path
         return candidates[0], start, Path(candidates, jnp.zeros(1, start.dtype)), jnp.bool(True)
 
     def score(lam: Array, warm: Array) -> tuple[Array, Array]:
-        stiffness = smoothness.stiffness(lam)
+        stiffness = smoothness.diagonal(lam)
         solved = solve(problem, stiffness, warm)
         found = criterion(method, problem, solved, stiffness, lam @ smoothness.roughness > 0)
         return found, lax.stop_gradient(jnp.where(solved.converged, solved.theta, warm))
@@ -189,7 +189,7 @@ def choose(problem: Problem, smoothness: Smoothness) -> tuple[Array, Array, Path
 
     tried = candidates
     if len(free):
-        bounds = _bounds(problem, smoothness.roughness[free])
+        bounds = log_lam_bounds(problem, smoothness.roughness[free])
         logs = jnp.linspace(bounds[0], bounds[1], _POINTS)
         tried = (
             jnp.broadcast_to(candidates, (_POINTS, candidates.shape[1]))
@@ -216,7 +216,7 @@ def choose(problem: Problem, smoothness: Smoothness) -> tuple[Array, Array, Path
     return with_logs(found), warm, path, settled & jnp.isfinite(scores[best])
 
 
-def _bounds(problem: Problem, roughness: Float[Array, "m d"]) -> Float[Array, "2 m"]:
+def log_lam_bounds(problem: GLMProblem, roughness: Float[Array, "m d"]) -> Float[Array, "2 m"]:
     """From well below where the penalty touches any column to well above where it holds all."""
     sizes = jnp.sum(problem.root**2, axis=0) * problem.family.information(
         problem.start()[0] + problem.offset.mean()

@@ -20,7 +20,7 @@ from jfda.regression._engine.families import Family
 _MOST_STEPS, _MOST_HALVINGS = 60, 30
 
 
-class Problem(Pytree):
+class GLMProblem(Pytree):
     """Rows of a generalised linear model, whose design is `whitened @ whitener`."""
 
     family: Family
@@ -35,7 +35,7 @@ class Problem(Pytree):
     @classmethod
     def of(
         cls, family: Family, design: Array, y: Array, weights: Array, offset: Array
-    ) -> "Problem":
+    ) -> "GLMProblem":
         gram = lax.stop_gradient(design.T @ (weights[:, None] * design))
         sizes = jnp.diagonal(gram)
         floor = 10 * len(gram) * epsilon(gram) * (sizes + epsilon(gram) * sizes.max())
@@ -86,7 +86,7 @@ class Problem(Pytree):
         return lax.stop_gradient(jnp.zeros(len(self.root), self.y.dtype).at[0].set(level))
 
 
-class Solved(Pytree):
+class GLMSolution(Pytree):
     """A minimum, with the upper triangle R whose R'R is half the objective's Hessian there."""
 
     theta: Float[Array, " d"]
@@ -108,7 +108,9 @@ def inverse_times(factor: Float[Array, "d d"], right: Array) -> Array:
     return linalg.solve_triangular(factor, linalg.solve_triangular(factor.T, right, lower=True))
 
 
-def solve(problem: Problem, stiffness: Array, start: Array, expected: bool = False) -> Solved:
+def solve(
+    problem: GLMProblem, stiffness: Array, start: Array, expected: bool = False
+) -> GLMSolution:
     """The fit at one penalty, with implicit derivatives. `expected` asks for Fisher information."""
     theta, factor, converged = _newton(*lax.stop_gradient((problem, stiffness, start)))
     theta = at_root(
@@ -119,12 +121,12 @@ def solve(problem: Problem, stiffness: Array, start: Array, expected: bool = Fal
     eta = problem.eta(theta)
     q, r = penalised(problem.information_root(eta, expected), stiffness)
     df = 1 - jnp.sum(q[len(r) :] ** 2, axis=1)
-    return Solved(
+    return GLMSolution(
         theta=theta, eta=eta, deviance=problem.deviance(eta), factor=r, df=df, converged=converged
     )
 
 
-def _newton(problem: Problem, stiffness: Array, theta: Array) -> tuple[Array, Array, Array]:
+def _newton(problem: GLMProblem, stiffness: Array, theta: Array) -> tuple[Array, Array, Array]:
     eps = epsilon(theta)
     if problem.family.gaussian:
         factor = penalised(problem.root, stiffness)[1]
@@ -164,32 +166,34 @@ def _newton(problem: Problem, stiffness: Array, theta: Array) -> tuple[Array, Ar
     return theta, factor, largest <= 10 * tolerance
 
 
-def leverages(problem: Problem, factor: Array) -> tuple[Float[Array, "n d"], Float[Array, " n"]]:
+def leverages(problem: GLMProblem, factor: Array) -> tuple[Float[Array, "n d"], Float[Array, " n"]]:
     """The design in coordinates where the Hessian is the identity, and its rows' squared norms."""
     rows = problem.whitened @ linalg.solve_triangular(factor.T, problem.whitener.T, lower=True).T
     return rows, jnp.sum(rows**2, axis=1)
 
 
-def explained(problem: Problem, held: Bool[Array, " d"]) -> Bool[Array, " d"]:
+def explained(problem: GLMProblem, held: Bool[Array, " d"]) -> Bool[Array, " d"]:
     """The columns that earlier ones explain, leaving out those that a penalty `held`."""
     root = lax.stop_gradient(problem.root)
     norms = jnp.linalg.norm(root, axis=0)
     r = penalised(root, jnp.where(held, 1e12 * norms.max() ** 2, 0))[1]
-    return abs(jnp.diagonal(r)) <= _rounding(root) * (norms + epsilon(root) ** 0.25 * norms[0])
+    return abs(jnp.diagonal(r)) <= rounding_level(root) * (norms + epsilon(root) ** 0.25 * norms[0])
 
 
-def dependent(problem: Problem, held: Bool[Array, " d"], block: slice) -> Bool[Array, ""]:
+def dependent(problem: GLMProblem, held: Bool[Array, " d"], block: slice) -> Bool[Array, ""]:
     """Whether some mix of a block's columns is zero, leaving out those that a penalty `held`."""
     root = problem.root / abs(problem.root[0, 0])
     stack = jnp.concatenate([root[:, block] * ~held[block], jnp.diag(held[block])])
-    return linalg.svd(stack)[1][-1] <= _rounding(root)
+    return linalg.svd(stack)[1][-1] <= rounding_level(root)
 
 
-def _rounding(root: Array) -> float:
+def rounding_level(root: Array) -> float:
     return 30 * len(root) ** 0.75 * epsilon(root)
 
 
-def separated(problem: Problem, solved: Solved, stiffness: Array, null_deviance: Array) -> Array:
+def separated(
+    problem: GLMProblem, solved: GLMSolution, stiffness: Array, null_deviance: Array
+) -> Array:
     """Whether some rows are fitted with certainty, and a direction has no other rows to hold it."""
     if problem.family.gaussian:
         return jnp.bool(False)

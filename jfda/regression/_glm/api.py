@@ -10,7 +10,7 @@ from jfda._core.results.status import announce
 from jfda._core.runtime.precision import is_traced
 from jfda._core.runtime.sharding import Padded, shardable
 from jfda.regression._engine import estimate as _estimate
-from jfda.regression._engine.estimate import Rows
+from jfda.regression._engine.estimate import GLMRows
 from jfda.regression._engine.families import Family, read_family, read_response
 from jfda.regression._engine.rows import read_rows, require_identified
 from jfda.regression._engine.smoothness import read_smoothness, report
@@ -105,7 +105,7 @@ def _unpadded(x: dict[str, Any], y: Any, weights: Any, offset: Any) -> tuple[Any
 def fit_terms(
     terms: tuple[Term, ...],
     blocks: list[Array],
-    rows: Rows,
+    rows: GLMRows,
     family: Family,
     classes: Any,
     lam: Any,

@@ -20,7 +20,7 @@ from jfda._core.results.tails import Significance, log_tail, significance
 from jfda._core.runtime.compile import kernel
 from jfda._core.runtime.precision import ratio, safe_sqrt
 from jfda.regression._engine.estimate import Estimate
-from jfda.regression._engine.solve import _rounding, solve
+from jfda.regression._engine.solve import rounding_level, solve
 
 #: The directions at which the second and the third group start.
 _CUTS = (3, 9)
@@ -75,7 +75,7 @@ def _given_the_rest(found: Estimate, start: int, stop: int) -> tuple[Array, Arra
     prior = jnp.column_stack([jnp.diag(root), -root * null.theta])
     order = np.r_[index[others], index[~others], len(index)]
     triangle = linalg.qr_triangle(jnp.concatenate([rows, prior])[:, order])
-    floor = _rounding(problem.root) * jnp.linalg.norm(rows[:, start:stop])
+    floor = rounding_level(problem.root) * jnp.linalg.norm(rows[:, start:stop])
     return triangle[others.sum() :, others.sum() :], floor, problem.count - null.df.sum()
 
 

@@ -23,8 +23,8 @@ from jfda._core.optimise import lbfgs
 from jfda._core.runtime.precision import epsilon
 from jfda._core.runtime.pytree import Pytree, static
 from jfda.kernels._covariances import Kernel, Scales
-from jfda.regression._engine.smoothness import Smoothness, _bounds
-from jfda.regression._engine.solve import Problem, penalised
+from jfda.regression._engine.smoothness import Smoothness, log_lam_bounds
+from jfda.regression._engine.solve import GLMProblem, penalised
 from jfda.regression._mixed import blocks
 
 _LAMBDAS = 20
@@ -41,14 +41,14 @@ class Likelihood(Pytree):
     method: str = static()
 
     @classmethod
-    def of(cls, problem: Problem, smoothness: Smoothness, method: str) -> "Likelihood":
+    def of(cls, problem: GLMProblem, smoothness: Smoothness, method: str) -> "Likelihood":
         along = lax.stop_gradient(problem.y @ problem.whitened)
         rest = problem.y - problem.whitened @ along
         size = lax.stop_gradient(jnp.linalg.norm(rest)) + epsilon(rest)
         last = jnp.append(along, size)
         mixing = jnp.column_stack([jnp.pad(problem.whitener, [(0, 1), (0, 0)]), last])
         free = np.flatnonzero(smoothness.free)
-        bounds = _bounds(problem, smoothness.roughness[free])
+        bounds = log_lam_bounds(problem, smoothness.roughness[free])
         columns = jnp.column_stack([problem.whitened, rest / size])
         # Correlation leaves the columns less information, which a smaller lambda matches.
         return cls(columns, mixing, smoothness, bounds.at[0].add(-5), method)
@@ -60,7 +60,7 @@ class Likelihood(Pytree):
 
     def deviance(self, gram: Array, log_determinant: Array, logs: Array) -> tuple[Array, Array]:
         """-2 log L, and the noise variance."""
-        stiffness, sizes = self.smoothness.stiffness(self.lam(logs)), jnp.diagonal(gram)
+        stiffness, sizes = self.smoothness.diagonal(self.lam(logs)), jnp.diagonal(gram)
         held, eps = stiffness > 0, epsilon(gram)
         floor = 4 * len(gram) ** 0.5 * eps * (sizes + eps * sizes.max()) + 1e-30
         root = linalg.cholesky(gram + jnp.diag(floor)).T @ self.mixing

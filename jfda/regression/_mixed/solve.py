@@ -13,10 +13,10 @@ from jfda._core.runtime.compile import kernel
 from jfda._core.runtime.precision import ratio
 from jfda._core.runtime.pytree import Pytree
 from jfda.kernels._covariances import Kernel
-from jfda.regression._engine.estimate import Estimate, Rows, _problem
+from jfda.regression._engine.estimate import Estimate, GLMRows, scaled_problem
 from jfda.regression._engine.families import Family
 from jfda.regression._engine.smoothness import Smoothness
-from jfda.regression._engine.solve import Problem, explained, solve
+from jfda.regression._engine.solve import GLMProblem, explained, solve
 from jfda.regression._mixed.blocks import Layout, whiten
 from jfda.regression._mixed.likelihood import Likelihood, maximise
 from jfda.regression._terms.predictors import joined
@@ -47,7 +47,7 @@ class Random(Pytree):
 def estimate(
     blocks: list[Float[Array, "n width"]],
     scales: list[Array],
-    rows: Rows,
+    rows: GLMRows,
     smoothness: Smoothness,
     start: Kernel,
     layout: Layout,
@@ -57,12 +57,12 @@ def estimate(
 ) -> tuple[Estimate, Random, tuple[Any, ...], Bool[Array, " d"]]:
     """The whitened fit, its random part, the lambdas with their path, and the aliased columns."""
     design = joined(blocks, rows.y)
-    plain, level, unit = _problem(design, rows, _GAUSSIAN)
+    plain, level, unit = scaled_problem(design, rows, _GAUSSIAN)
     smoothness = smoothness.anchored(plain)
     likelihood = Likelihood.of(plain, smoothness, method)
     relative, logs, settled = maximise(likelihood, start, layout, inputs, origin, unit)
     lam = likelihood.lam(logs)
-    stiffness = smoothness.stiffness(lam)
+    stiffness = smoothness.diagonal(lam)
 
     white, weighted, precision, log_determinant = whiten(
         relative, origin, layout, inputs, likelihood.columns
@@ -71,7 +71,7 @@ def estimate(
     deviance, noise = likelihood.deviance(*moments, logs)
     tried, scores = lax.stop_gradient(likelihood.path(*moments))
     white, weighted = white @ likelihood.mixing, weighted @ likelihood.mixing
-    problem = Problem.of(_GAUSSIAN, white[:, :-1], white[:, -1], plain.weights, plain.offset)
+    problem = GLMProblem.of(_GAUSSIAN, white[:, :-1], white[:, -1], plain.weights, plain.offset)
     solved = solve(problem, stiffness, problem.start())
     inverse = linalg.solve_triangular(solved.factor, jnp.eye(len(stiffness), dtype=lam.dtype))
     residuals = unit * (weighted[:, -1] - weighted[:, :-1] @ solved.theta)

@@ -22,7 +22,7 @@ from jfda._core.algebra import linalg
 from jfda._core.optimise.implicit import at_root
 from jfda._core.runtime.precision import epsilon, safe_sqrt
 from jfda._core.runtime.pytree import Pytree, static
-from jfda.regression._engine.solve import Problem
+from jfda.regression._engine.solve import GLMProblem
 
 _STARTS, _ALTERNATIONS, _MOST_STEPS, _SHORTEST = 4, 5, 100, 2.0**-20
 
@@ -38,7 +38,7 @@ class Bilinear(Pytree):
     """A model whose design is `others`, with the weighted sum of `curves` put in at `first`."""
 
     #: The model with equal stimulus weights, which holds the rows and the family.
-    equal: Problem
+    equal: GLMProblem
     others: Float[Array, "n d-K"]
     curves: Float[Array, "n q K"]
     first: int = static()

@@ -17,10 +17,10 @@ from jfda._core.runtime.precision import ratio
 from jfda._core.runtime.pytree import Pytree
 from jfda.regression._engine import estimate as _estimate
 from jfda.regression._engine import solve as _solver
-from jfda.regression._engine.estimate import Estimate, Rows
+from jfda.regression._engine.estimate import Estimate, GLMRows
 from jfda.regression._engine.families import Family
-from jfda.regression._engine.smoothness import _POINTS, Smoothness, _bounds, criterion
-from jfda.regression._engine.solve import Problem, Solved, penalised
+from jfda.regression._engine.smoothness import _POINTS, Smoothness, criterion, log_lam_bounds
+from jfda.regression._engine.solve import GLMProblem, GLMSolution, penalised
 from jfda.regression._inference.curve_test import penalised_test
 from jfda.regression._repeated.bilinear import (
     Bilinear,
@@ -50,7 +50,7 @@ class StimulusSolution(Pytree):
 
 @kernel("position")
 def estimate(
-    blocks: list[Array], position: int, rows: Rows, family: Family, smoothness: Smoothness
+    blocks: list[Array], position: int, rows: GLMRows, family: Family, smoothness: Smoothness
 ) -> tuple[Estimate, StimulusSolution, tuple[Any, ...], Array]:
     """As `glm`'s kernel, where the block at `position` has a row for each subject and stimulus."""
     before, after = blocks[:position], blocks[position + 1 :]
@@ -58,13 +58,13 @@ def estimate(
     centres = curves.mean(axis=0)
     curves = curves - centres
     design = joined([*before, curves.sum(axis=1), *after], rows.y)
-    equal, _, unit = _estimate._problem(design, rows, family)
+    equal, _, unit = _estimate.scaled_problem(design, rows, family)
     first = 1 + sum(block.shape[1] for block in before)
     model = Bilinear(equal=equal, others=joined(before + after, rows.y), curves=curves, first=first)
 
     smoothness = smoothness.anchored(equal)
     lam, warm, path, settled = _choose(model, smoothness)
-    stiffness = smoothness.stiffness(lam)
+    stiffness = smoothness.diagonal(lam)
     at, converged = solve(model, stiffness, warm)
     at = model.rescaled(at, jnp.where(at.gamma.sum() < 0, -1, 1))
 
@@ -100,13 +100,13 @@ def _score(
     model: Bilinear, smoothness: Smoothness, lam: Array, start: Point | None
 ) -> tuple[Array, Point]:
     """The criterion at these lambdas, and their fit."""
-    stiffness, method, rows = smoothness.stiffness(lam), smoothness.method, model.equal
+    stiffness, method, rows = smoothness.diagonal(lam), smoothness.method, model.equal
     at, converged = solve(model, stiffness, start)
     if method == "loo":
         found = left_out(model, stiffness, at)
         return jnp.where(converged & ~jnp.isnan(found), found, jnp.inf), lax.stop_gradient(at)
     design, eta, d = model.jacobian(at, _unit_turns(model, at)), model.eta(at), len(stiffness)
-    linear = Problem.of(rows.family, design, rows.y, rows.weights, rows.offset)
+    linear = GLMProblem.of(rows.family, design, rows.y, rows.weights, rows.offset)
     stiffness, theta, held = (
         jnp.pad(x, (0, design.shape[1] - d))
         for x in (stiffness, at.theta, lam @ smoothness.roughness > 0)
@@ -116,7 +116,7 @@ def _score(
         # The weights are profiled out. Integrating them would reward b = 0, where they are flat.
         factor = jnp.diag(jnp.diagonal(factor).at[d:].set(1))
     df = 1 - jnp.sum(q[len(factor) :] ** 2, axis=1)
-    solved = Solved(
+    solved = GLMSolution(
         theta=theta,
         eta=eta,
         deviance=linear.deviance(eta),
@@ -140,7 +140,7 @@ def _choose(model: Bilinear, smoothness: Smoothness) -> tuple[Array, Point | Non
         return smoothness.candidates[0].at[free].set(jnp.exp(logs))
 
     if len(free):
-        bounds = _bounds(model.equal, smoothness.roughness[free])
+        bounds = log_lam_bounds(model.equal, smoothness.roughness[free])
         tried = jax.vmap(filled)(jnp.linspace(bounds[0], bounds[1], _POINTS))
     constants, grid = lax.stop_gradient(((model, smoothness), tried))
     scores, points = lax.map(lambda lam: _score(*constants, lam, None), grid)
@@ -183,7 +183,7 @@ def stimulated_test(found: Estimate, solution: StimulusSolution, roughness: Arra
     others = np.delete(np.arange(len(rows.root)), model.block)
     stiffness = jnp.append(solution.stiffness[others], jnp.ones_like(order[kept]))
     y, weights = _working_response(model, solution.stiffness[others])
-    problem = Problem.of(Family("gaussian", "identity"), design, y, weights, jnp.zeros_like(y))
+    problem = GLMProblem.of(Family("gaussian", "identity"), design, y, weights, jnp.zeros_like(y))
     widened = found._replace(problem=problem, stiffness=stiffness, theta=stiffness * 0)
     return penalised_test(widened, slice(len(others), len(stiffness)), order[kept])
 
@@ -197,7 +197,7 @@ def _working_response(model: Bilinear, stiffness: Array) -> tuple[Array, Array]:
     rows, family = model.equal, model.equal.family
     if family.gaussian:
         return rows.y, rows.weights
-    null = Problem.of(family, model.others, rows.y, rows.weights, rows.offset)
+    null = GLMProblem.of(family, model.others, rows.y, rows.weights, rows.offset)
     eta = _solver.solve(null, stiffness, null.start()).eta
     information = family.information(eta)
     working = eta - rows.offset - ratio(family.slope(rows.y, eta), information)
