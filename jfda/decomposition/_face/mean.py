@@ -11,7 +11,7 @@ from jfda._core.algebra.projection import project
 from jfda._core.optimise.search import minimise
 from jfda.decomposition._face.risk import curve_risk
 from jfda.decomposition._face.setup import Blends
-from jfda.smoothing._linear.criteria import tally
+from jfda.smoothing._linear.criteria import goodness_of_fit
 
 
 def smooth_mean(
@@ -39,7 +39,7 @@ def smooth_mean(
     size = jax.lax.stop_gradient(outside + jnp.sum(z**2 * (spectrum.roughness > 0)))
     size = jnp.where(size > 0, size, 1)
     lam, _ = minimise(
-        lambda lam: tally(spectrum, lam, z**2 / size, outside / size, grid.points).gcv(),
+        lambda lam: goodness_of_fit(spectrum, lam, z**2 / size, outside / size, grid.points).gcv(),
         spectrum.bounds,
     )
     if to_derivative is not None:

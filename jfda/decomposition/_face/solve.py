@@ -28,7 +28,7 @@ from jfda.decomposition._face.mean import smooth_mean
 from jfda.decomposition._face.risk import risk
 from jfda.decomposition._face.setup import Blends
 from jfda.decomposition._shared.components import Components, components
-from jfda.smoothing._linear.criteria import tally
+from jfda.smoothing._linear.criteria import goodness_of_fit
 
 
 class Moments(Pytree):
@@ -105,7 +105,7 @@ def solve(
         rotated = rotation.T @ covariance @ rotation
 
         def gcv(lam: Array) -> Array:
-            return tally(spectrum, lam, jnp.diagonal(rotated), outside, grid.points).gcv()
+            return goodness_of_fit(spectrum, lam, jnp.diagonal(rotated), outside, grid.points).gcv()
 
         criterion, merit = risk(spectrum, rotated, noise, n, target) if by_risk else (gcv, None)
         lam, path = choice.select(criterion, spectrum.bounds, points=40, steps=8)

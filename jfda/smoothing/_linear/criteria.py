@@ -11,8 +11,8 @@ from jfda._core.runtime.precision import ratio
 from jfda._core.runtime.pytree import Pytree
 
 
-class Tally(Pytree):
-    """What a fit at one lambda leaves, for a curve or on average over curves."""
+class GoodnessOfFit(Pytree):
+    """SSE and degrees of freedom at one lambda, for a curve or on average over curves."""
 
     points: Array
     df: Array
@@ -51,12 +51,14 @@ def reml(contrasts: Array, penalised_sse: Array, log_determinant: Array) -> Arra
     return contrasts * jnp.log(variance) + log_determinant
 
 
-def tally(spectrum: Spectrum, lam: Array, squares: Array, outside: Array, points: Any) -> Tally:
-    """The tally of a diagonalised fit, from squared coordinates and what lies outside them."""
+def goodness_of_fit(
+    spectrum: Spectrum, lam: Array, squares: Array, outside: Array, points: Any
+) -> GoodnessOfFit:
+    """That of a diagonalised fit, from squared coordinates and what lies outside them."""
     kept, removed = spectrum.shrinkage(lam)
     spare = points - spectrum.seen.sum()
     sse = jnp.where(spare > 0, outside, 0) + jnp.sum(removed**2 * squares, axis=-1)
-    return Tally(
+    return GoodnessOfFit(
         points=points, df=kept.sum(axis=-1), residual_df=spare + removed.sum(axis=-1), sse=sse
     )
 

@@ -19,7 +19,7 @@ from jfda._core.runtime.compile import kernel
 from jfda._core.runtime.precision import ratio
 from jfda._core.runtime.pytree import Pytree
 from jfda.smoothing._linear import resolution
-from jfda.smoothing._linear.criteria import Solution, diagonal_reml, tally
+from jfda.smoothing._linear.criteria import Solution, diagonal_reml, goodness_of_fit
 from jfda.smoothing._linear.grid import Grid
 
 
@@ -90,7 +90,7 @@ def solve(
             return diagonal_reml(spectrum, lam, *data)
         if choice.method == "loo":
             return _leave_one_out(totals, each, grid, lam) / size
-        return tally(spectrum, lam, *data).gcv(discount)
+        return goodness_of_fit(spectrum, lam, *data).gcv(discount)
 
     if choice.method == "df":
         least, most = jnp.sum(spectrum.roughness == 0), spectrum.seen.sum()
@@ -104,7 +104,7 @@ def solve(
     else:
         scores = path.scores * size[..., None]
 
-    final = tally(spectrum, lam, squares, outside, grid.points)
+    final = goodness_of_fit(spectrum, lam, squares, outside, grid.points)
     limited = choice.searches & resolution.limited(totals.residuals, final.df.mean(), grid)
     status = first_failure(
         INVALID=choice.invalid(),

@@ -16,7 +16,7 @@ from jfda._core.runtime.pytree import Pytree, static
 from jfda._core.runtime.rows import spread_rows
 from jfda.basis._internal import Placement
 from jfda.smoothing._linear import systems
-from jfda.smoothing._linear.criteria import Solution, Tally, reml
+from jfda.smoothing._linear.criteria import GoodnessOfFit, Solution, reml
 from jfda.smoothing._linear.resolution import limited_with_gaps
 from jfda.smoothing._linear.systems import Chunk, Reference
 
@@ -37,7 +37,7 @@ class Measured(Pytree):
     """Each curve's fit at one lambda."""
 
     coefficients: Float[Array, "n K"]
-    tally: Tally
+    tally: GoodnessOfFit
     leave_one_out: Float[Array, " n"]
     penalised_sse: Float[Array, " n"]
     log_determinant: Float[Array, " n"]
@@ -88,7 +88,9 @@ class Problem(Pytree):
             sse = squares.sum(axis=1)
             measured = Measured(
                 coefficients=solved.coefficients + offset * self.reference.one,
-                tally=Tally(points=points, df=solved.df, residual_df=points - solved.df, sse=sse),
+                tally=GoodnessOfFit(
+                    points=points, df=solved.df, residual_df=points - solved.df, sse=sse
+                ),
                 leave_one_out=ratio(ratio(squares, (1 - solved.leverage) ** 2).sum(axis=1), points),
                 penalised_sse=sse + solved.penalty,
                 log_determinant=solved.log_determinant,
