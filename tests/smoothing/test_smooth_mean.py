@@ -169,7 +169,7 @@ def test_a_single_curve_needs_a_fixed_lambda_and_has_no_standard_error():
 
 
 def test_bad_input_is_named():
-    with pytest.raises(ValueError, match=r"y\[3\] has no observed points"):
+    with pytest.raises(ValueError, match="curve 3 of y: no value is observed"):
         smooth_mean(np.where(np.arange(N)[:, None] == 3, np.nan, Y), T, basis=BASIS)
     with pytest.raises(ValueError, match=r"y\[0, 2\]"):
         smooth_mean(np.where(np.arange(P) == 2, np.inf, Y), T, basis=BASIS)

@@ -59,7 +59,9 @@ class Sample:
         return self.t[np.asarray(self.mask.any(axis=0) if self.t.ndim == 1 else self.mask)]
 
     def with_gaps(self) -> "Sample":
-        """Read the NaN of concrete data as gaps, and refuse infinities."""
+        """Read the NaN of concrete data as gaps, and refuse infinities. Traced data pass as is."""
+        if is_traced(self.y):
+            return self
         xp: Any = jnp if is_sharded(self.y) else np
         y = xp.asarray(self.y)
         if self.mask is not None and not is_traced(self.mask):
@@ -94,6 +96,22 @@ class Sample:
         some, every = np.asarray(self.mask.any(axis=0)), np.asarray(self.mask.all(axis=0))
         return every if every.any() and (some == every).all() else None
 
+    def complete(self, estimator: str, remedy: str) -> tuple["Sample", np.ndarray]:
+        """The curves without the times at which none is observed, and which times are left.
+
+        Any other gap is refused in the name of `estimator`.
+        """
+        self.require_points()
+        keep = self.shared_columns()
+        if keep is None:
+            cause = f"{self.name} has gaps, or its curves have their own times"
+            if is_traced(self.mask):
+                cause = "a traced mask, or traced times for each curve, may hide gaps"
+            raise ValueError(
+                f"{estimator} needs complete curves on one grid, but {cause}. {remedy}"
+            )
+        return self.columns(keep), keep
+
 
 def read_sample(y: Any, t: Any, mask: Any = None, name: str = "y") -> Sample:
     """Check and normalise the `y`, `t` and `mask` of a fit. Large data are not scanned."""
@@ -120,8 +138,6 @@ def read_sample(y: Any, t: Any, mask: Any = None, name: str = "y") -> Sample:
             raise ValueError(f"{name}{where} has a value, but its time t{where} is NaN")
         mask = timed if mask is None else mask & timed
     sample = Sample(y=y, t=t, mask=mask, single=single, dtype=working_dtype(y), name=name)
-    if is_traced(y):
-        return sample
     peek = isinstance(y, np.ndarray) and not np.isfinite(y[:: max(1, len(y) // 16)]).all()
     return sample.with_gaps() if mask is not None or peek else sample
 
@@ -141,7 +157,7 @@ def fit_sample(fit: Callable[[Sample], Fit], sample: Sample) -> Fit:
     result = fit(sample)
     status = result.status  # type: ignore[attr-defined]
     hidden = is_traced(status) or known(status) is Status.NONFINITE
-    if sample.mask is None and hidden and not is_traced(sample.y):
+    if sample.mask is None and hidden:
         scanned = sample.with_gaps()
         if scanned.mask is not None:
             return fit(scanned)

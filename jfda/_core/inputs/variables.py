@@ -20,6 +20,11 @@ def variables(value: Any, name: str, number: int | None = None) -> list[Any]:
     return list(value)
 
 
+def each(value: Any, name: str, number: int) -> list[Any]:
+    """An option for each variable, from a list of them or from one that all share."""
+    return variables(value, name, number) if isinstance(value, list | tuple) else [value] * number
+
+
 def times_of(t: Any, number: int, name: str = "t") -> list[Any]:
     """Each variable's times, from a list of them or from times that all share."""
     listed = isinstance(t, list | tuple) and len(t) > 0

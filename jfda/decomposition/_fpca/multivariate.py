@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from jfda._core.algebra.eigen import leading_eigh
 from jfda._core.inputs import checks
 from jfda._core.inputs.choice import read_choice
-from jfda._core.inputs.variables import read_variables, variables
+from jfda._core.inputs.variables import each, read_variables
 from jfda._core.results.status import announce, first_failure, nonfinite
 from jfda._core.results.summary import count
 from jfda._core.runtime.compile import kernel
@@ -71,17 +71,14 @@ def multivariate_fpca(
     [(3,), (3,)]
     """
     samples, derivative = read_variables(ys, ts, mask), checks.integer(derivative, "derivative")
-    samples = [s if is_traced(s.y) else s.with_gaps() for s in samples]
+    samples = [sample.with_gaps() for sample in samples]
     given = _read_weights(weights, len(samples))
     default = ADDITIVE if derivative else SECOND_DIFFERENCES
     penalties, omegas = read_blend(default if penalty is None else penalty, None)
 
-    def each(value: Any, name: str) -> list[Any]:
-        listed = isinstance(value, list | tuple)
-        return variables(value, name, len(samples)) if listed else [value] * len(samples)
-
     fits, maps, expected, unknown = [], [], [], []
-    for sample, size, amount in zip(samples, each(basis, "basis"), each(lam, "lam"), strict=True):
+    bases, lams = each(basis, "basis", len(samples)), each(lam, "lam", len(samples))
+    for sample, size, amount in zip(samples, bases, lams, strict=True):
         choice = read_choice(amount, ("gcv", "risk"))
         request = Request(
             n_components=1,

@@ -12,7 +12,7 @@ from jfda._core.inputs.sample import Sample, fit_sample, read_sample
 from jfda._core.results.status import Status, announce, first_failure, holds, known, nonfinite, warn
 from jfda._core.results.summary import count, figure
 from jfda._core.runtime.compile import kernel, outside_transforms
-from jfda._core.runtime.precision import epsilon, is_traced, precise, ratio, safe_sqrt, to_dtype
+from jfda._core.runtime.precision import epsilon, precise, ratio, safe_sqrt, to_dtype
 from jfda._core.runtime.pytree import freeze
 from jfda.basis import Basis, BSplineBasis, Curves
 from jfda.basis._internal import Joined, span
@@ -72,7 +72,7 @@ def joint_fpca(
     means, bases = _candidates(mean_basis, "mean_basis"), _candidates(basis, "basis")
 
     def fit(whole: Sample) -> JointFPCAFit:
-        sample = _complete(whole)
+        sample, _ = whole.complete("joint_fpca", "Use fpca")
         pairs = [[_pair(first, second, whole) for second in bases] for first in means]
         n, p = len(sample.y) - choosing, sample.y.shape[1]
         size = min(second.n_basis for _, second in pairs[0])
@@ -118,18 +118,6 @@ def _pair(first: Basis | int, second: Basis | int, sample: Sample) -> tuple[Basi
         return BSplineBasis(domain, basis, order=min(basis, 4))
 
     return built(first), built(second)
-
-
-def _complete(sample: Sample) -> Sample:
-    """The curves without the times at which none is observed."""
-    sample.require_points()
-    keep = sample.shared_columns()
-    if keep is None:
-        cause = "y has gaps, or its curves have their own times"
-        if is_traced(sample.mask):
-            cause = "a traced mask, or traced times for each curve, may hide gaps"
-        raise ValueError(f"joint_fpca needs complete curves on one grid, but {cause}. Use fpca")
-    return sample.columns(keep)
 
 
 def _fit(

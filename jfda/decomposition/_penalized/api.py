@@ -7,10 +7,10 @@ import numpy as np
 
 from jfda._core.inputs.choice import Choice, read_choice
 from jfda._core.inputs.sample import Sample, read_sample
-from jfda._core.inputs.variables import read_variables, variables
+from jfda._core.inputs.variables import each, read_variables
 from jfda._core.results.status import announce
 from jfda._core.results.summary import count
-from jfda._core.runtime.precision import is_traced, namespace, precise, working_dtype
+from jfda._core.runtime.precision import namespace, precise, working_dtype
 from jfda._core.runtime.pytree import freeze
 from jfda._core.runtime.rows import as_input
 from jfda.basis import Basis, Curves
@@ -59,13 +59,11 @@ def penalized_fpca(
     """
     several = _lists_variables(y)
     wholes = read_variables(y, t, None, "y") if several else [read_sample(y, t)]
-    samples, keeps = zip(*map(_complete, wholes), strict=True)
-
-    def each(value: Any, name: str) -> list[Any]:
-        listed = isinstance(value, list | tuple)
-        return variables(value, name, len(samples)) if listed else [value] * len(samples)
-
-    bases = list(map(read_basis, each(basis, "basis"), each(period, "period"), wholes, samples))
+    remedy = "Use fpca, or multivariate_fpca for several variables"
+    complete = [whole.with_gaps().complete("penalized_fpca", remedy) for whole in wholes]
+    samples, keeps = zip(*complete, strict=True)
+    sizes, periods = each(basis, "basis", len(wholes)), each(period, "period", len(wholes))
+    bases = list(map(read_basis, sizes, periods, wholes, samples))
     k = _read_count(n_components, samples, bases)
     choice = read_choice(lam, ("cv",), lam_grid, shape=(k,))
     if choice.method == "fixed":
@@ -112,19 +110,6 @@ def _lists_variables(y: Any) -> bool:
     if isinstance(y[0], list | tuple):
         return len(y[0]) > 0 and np.ndim(y[0][0]) > 0
     return np.ndim(y[0]) > 1
-
-
-def _complete(sample: Sample) -> tuple[Sample, np.ndarray]:
-    """The curves without the times at which none is observed, and which times are left."""
-    sample = sample if is_traced(sample.y) else sample.with_gaps()
-    sample.require_points()
-    keep = sample.shared_columns()
-    if keep is None:
-        raise ValueError(
-            f"penalized_fpca needs complete curves on one grid, but those in {sample.name} have "
-            "gaps or their own times. Use fpca, or multivariate_fpca for several variables"
-        )
-    return sample.columns(keep), keep
 
 
 def _read_count(n_components: Any, samples: tuple[Sample, ...], bases: list[Basis]) -> int:

@@ -41,8 +41,7 @@ class Model(Pytree):
         """New curves, on the training times unless `t` is given."""
         if t is None and self.t is None:
             raise ValueError("the training curves had their own times, so pass t for the new ones")
-        sample = read_sample(y, thaw(self.t) if t is None else t, mask, name)
-        return sample if is_traced(sample.y) else sample.with_gaps()
+        return read_sample(y, thaw(self.t) if t is None else t, mask, name).with_gaps()
 
     def score(self, sample: Sample) -> tuple[Float[Array, "n k"], Float[Array, "*n k k"]]:
         """The curves' scores, and the covariance of their errors: one matrix if they share it."""

@@ -42,7 +42,7 @@ def read_curves(y: Any, t: Any, mask: Any) -> Sample | Curves:
     else:
         sample = read_sample(y, t, mask)
         shape = () if sample.single else sample.y.shape[:1]
-        curves = sample if is_traced(sample.y) else sample.with_gaps()  # type: ignore[assignment]
+        curves = sample.with_gaps()  # type: ignore[assignment]
     if len(shape) != 1 or shape[0] < 3:
         raise ValueError(
             f"y must hold at least 3 curves, one in each row; got curves of shape {shape}. "

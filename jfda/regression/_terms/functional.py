@@ -67,7 +67,7 @@ class Functional(Term):
             raw = reduce_rows(reducer, sample.y, dtype)[0]
             if is_traced(sample.y) or not holds(_nonfinite(raw)):
                 return raw
-        sample = sample if is_traced(sample.y) else sample.with_gaps()
+        sample = sample.with_gaps()
         parts = _gappy(sample, self.basis, thaw(self.t), dtype)
         return of_gappy(*parts, self.mean, self.functionals, same)
 

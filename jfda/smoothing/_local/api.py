@@ -11,7 +11,7 @@ from jfda._core.optimise.search import Path
 from jfda._core.results.fit import Fit
 from jfda._core.results.status import Status, announce, holds, known, warn
 from jfda._core.results.summary import count, figure
-from jfda._core.runtime.precision import HostArray, constant, epsilon, is_traced, namespace, on_host
+from jfda._core.runtime.precision import HostArray, constant, epsilon, namespace, on_host
 from jfda._core.runtime.pytree import static
 from jfda.smoothing._local.setup import arrange, to_unit
 from jfda.smoothing._local.solve import Solution, solve
@@ -107,8 +107,7 @@ def local_polynomial(
         )
     points = checks.integer(criterion_points, "criterion_points", 1)
     method, grid, refused = _read_amount(bandwidth, span, bandwidth_grid)
-    sample = read_sample(y, t, mask)
-    sample = sample if is_traced(sample.y) else sample.with_gaps()
+    sample = read_sample(y, t, mask).with_gaps()
     origin, end = constant(sample.domain)
     length = namespace(end).where(end == origin, 1, end - origin)
     u = to_unit(sample.t, origin, length)

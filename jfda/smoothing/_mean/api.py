@@ -80,7 +80,7 @@ def _penalised(choice: Choice) -> bool:
 
 
 def _fit(sample: Sample, basis: Any, penalty: Penalty, choice: Choice) -> MeanFit:
-    _require_points(sample)
+    sample.require_points()
     basis, dtype = _mean_basis(basis, sample, penalty), sample.dtype
     shared = sample.shared_columns()
     if shared is None:
@@ -106,15 +106,6 @@ def _fit(sample: Sample, basis: Any, penalty: Penalty, choice: Choice) -> MeanFi
         _replicated=solution.replicated,
         _method=choice.method,
     )
-
-
-def _require_points(sample: Sample) -> None:
-    if sample.mask is None or is_traced(sample.mask):
-        return
-    empty = np.flatnonzero(~sample.mask.any(axis=1))
-    if len(empty):
-        others = f", nor have {len(empty) - 1} more" * (len(empty) > 1)
-        raise ValueError(f"curve y[{empty[0]}] has no observed points{others}. Leave such rows out")
 
 
 def _mean_basis(basis: Any, sample: Sample, penalty: Penalty) -> Basis:

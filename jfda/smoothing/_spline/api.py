@@ -6,7 +6,6 @@ from jfda._core.inputs import checks
 from jfda._core.inputs.choice import read_choice
 from jfda._core.inputs.sample import Sample, fit_sample, read_padded_sample, read_sample
 from jfda._core.results.status import announce, holds, warn
-from jfda._core.runtime.precision import is_traced
 from jfda._core.runtime.sharding import shardable
 from jfda.basis import Basis
 from jfda.basis._internal import read_penalty
@@ -72,7 +71,7 @@ def smooth(
         )
         return dispatch(sample, read_weights(weights, sample), request)
 
-    if weights is not None and not is_traced(sample.y):
+    if weights is not None:
         sample = sample.with_gaps()  # the weights of gaps are not checked
     result = fit_sample(fit, sample)
     report(result)
