@@ -8,13 +8,13 @@ from jfda._core.results.status import announce
 from jfda._core.runtime.compile import on_device, product
 from jfda._core.runtime.precision import precise
 from jfda._core.runtime.rows import Reducer
-from jfda.decomposition._face.api import Plan
-from jfda.decomposition._face.solve import reduce
-from jfda.decomposition._fpca import api as _fpca
-from jfda.decomposition._fpca import derivative
+from jfda._types import FilePath, Times
+from jfda.decomposition._face.api import FaceSetup
+from jfda.decomposition._face.moments import reduce
+from jfda.decomposition._fpca import api, derivative
 from jfda.decomposition._shared.components import read_count
 from jfda.decomposition._shared.model import centred_map
-from jfda.decomposition._shared.options import Request
+from jfda.decomposition._shared.options import FPCAOptions
 from jfda.decomposition._shared.result import FPCAFit
 from jfda.smoothing._linear.defaults import UNPENALISED
 from jfda.streaming._options import options_of
@@ -24,12 +24,12 @@ from jfda.streaming._run import Run
 @precise
 def fpca(
     source: Any,
-    t: Any = None,
+    t: Times | None = None,
     n_components: int | None = None,
     *,
     batch_size: int | None = None,
     out: Any = None,
-    checkpoint: Any = None,
+    checkpoint: FilePath | None = None,
     checkpoint_every: float = 60.0,
     **options: Any,
 ) -> FPCAFit:
@@ -51,41 +51,43 @@ def fpca(
     >>> jfda.streaming.fpca(lambda: (hip.y[:20], hip.y[20:]), hip.t, 3, batch_size=16).scores.shape
     (39, 3)
     """
-    options = options_of(_fpca.fpca, options)
-    request = _fpca.read_request(n_components, **options)
+    options = options_of(api.fpca, options)
+    checked = api.read_options(n_components, **options)
     run = Run(("fpca", t, n_components, options), checkpoint, checkpoint_every)
-    return _stream(run, source, t, batch_size, request, out)
+    return _stream(run, source, t, batch_size, checked, out)
 
 
 @precise
 def derivative_fpca(
     source: Any,
-    t: Any = None,
+    t: Times | None = None,
     n_components: int | None = None,
     *,
     batch_size: int | None = None,
     out: Any = None,
-    checkpoint: Any = None,
+    checkpoint: FilePath | None = None,
     checkpoint_every: float = 60.0,
     **options: Any,
 ) -> FPCAFit:
     """`jfda.derivative_fpca`, streamed. The arguments are as in `jfda.streaming.fpca`."""
     options = options_of(derivative.derivative_fpca, options)
-    request = derivative.read_request(n_components, **options)
+    checked = derivative.read_options(n_components, **options)
     run = Run(("derivative_fpca", t, n_components, options), checkpoint, checkpoint_every)
-    return _stream(run, source, t, batch_size, request, out)
+    return _stream(run, source, t, batch_size, checked, out)
 
 
-def _stream(run: Run, given: Any, t: Any, batch_size: Any, request: Request, out: Any) -> FPCAFit:
+def _stream(
+    run: Run, given: Any, t: Any, batch_size: Any, checked: FPCAOptions, out: Any
+) -> FPCAFit:
     source, head = run.open(given, t, batch_size)
-    plan = Plan.of(head, request)
-    read_count(request.n_components, request.pve, plan.limits(np.iinfo(int).max))
-    shift = plan.shift(head.y)
-    moments, n = run.sums(source, Reducer(reduce, (shift, plan.blends.grid.columns)))
-    face, scoring = plan.solve(moments, shift, n)
+    setup = FaceSetup.of(head, checked)
+    read_count(checked.n_components, checked.pve, setup.limits(np.iinfo(int).max))
+    shift = setup.shift(head.y)
+    moments, n = run.sums(source, Reducer(reduce, (shift, setup.face_grid.grid.columns)))
+    face, scoring = setup.solve(moments, shift, n)
     announce(face.status, UNIDENTIFIED=UNPENALISED)
-    mean = product(face.mean, plan.basis(head.t).astype(source.dtype))
+    mean = product(face.mean, setup.basis(head.t).astype(source.dtype))
     reducer = Reducer(centred_map, (mean, scoring.from_values))
     scores = run.rows("scores", source, reducer, len(scoring.eigenvalues), out)
     run.close()
-    return plan.result(face, scoring, on_device(scores) if out is None else scores)
+    return setup.result(face, scoring, on_device(scores) if out is None else scores)

@@ -14,117 +14,121 @@ from jfda._core.runtime.pytree import freeze
 from jfda._core.runtime.rows import Reducer, near_mean, reduce_rows
 from jfda.basis import Basis, Curves
 from jfda.basis._internal import distinct_times, p_splines, supported
-from jfda.decomposition._face import solve as _face
-from jfda.decomposition._face.setup import Blends, set_up
+from jfda.decomposition._face.moments import Moments, reduce
+from jfda.decomposition._face.scores import Scoring, scores, scoring
+from jfda.decomposition._face.setup import FaceGrid, set_up
+from jfda.decomposition._face.solve import FaceSolution, solve
 from jfda.decomposition._shared.components import count_for, read_count
 from jfda.decomposition._shared.model import Model
-from jfda.decomposition._shared.options import Request
-from jfda.decomposition._shared.result import FPCAFit
+from jfda.decomposition._shared.options import FPCAOptions
+from jfda.decomposition._shared.result import FPCAFit, Variable
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class FaceSetup:
     """FACE for one grid, ready to meet the data in memory or in batches."""
 
-    request: Request
+    options: FPCAOptions
     t: HostArray
     basis: Basis
-    blends: Blends
+    face_grid: FaceGrid
     log_units: HostArray
     dtype: np.dtype
 
     @classmethod
-    def of(cls, sample: Sample, request: Request, whole: Sample | None = None) -> "Plan":
+    def of(cls, sample: Sample, options: FPCAOptions, whole: Sample | None = None) -> "FaceSetup":
         """`whole` is the sample before any unobserved times were dropped."""
-        points = distinct_times(sample) if request.basis is None else 0
+        points = distinct_times(sample) if options.basis is None else 0
         size = min(round(0.75 * points), int(np.clip(points // 5, 38, 100)))
-        degree = max(request.derivative + 1, *(p._degree for p in request.penalties))
-        basis = p_splines(request.basis, whole or sample, degree, size)
-        if request.basis is None:
+        degree = max(options.derivative + 1, *(p._degree for p in options.penalties))
+        basis = p_splines(options.basis, whole or sample, degree, size)
+        if options.basis is None:
             basis = supported(basis, sample.t)
-        parts = request.penalties, request.omegas, request.derivative, sample.dtype
-        return cls(request, sample.t, basis, *set_up(sample.t, basis, *parts), sample.dtype)
+        parts = options.penalties, options.omegas, options.derivative, sample.dtype
+        return cls(options, sample.t, basis, *set_up(sample.t, basis, *parts), sample.dtype)
 
     def limits(self, n: int) -> dict[str, int]:
         """What bounds the number of components."""
-        size, seen = len(self.blends.geometry.from_l2), self.blends.grid.spectrum.seen
+        size, seen = len(self.face_grid.geometry.from_l2), self.face_grid.grid.spectrum.seen
         rank = len(self.t) if is_traced(seen) else int(seen.sum())
         return {
-            count(n, "centred curve" if self.request.center else "curve"): n - self.request.center,
+            count(n, "centred curve" if self.options.center else "curve"): n - self.options.center,
             count(size, "basis function"): size,
             count(rank, "informative time"): rank,
         }
 
     def shift(self, y: Any) -> Any:
         """A curve near the mean, about which sums do not cancel."""
-        if not self.request.center:
+        if not self.options.center:
             return np.zeros(y.shape[1], self.dtype)
         return near_mean(y, self.dtype)
 
-    def solve(self, moments: _face.Moments, shift: Any, n: int) -> tuple[_face.Face, _face.Scoring]:
-        request, limits = self.request, self.limits(n)
-        k = read_count(request.n_components, request.pve, limits)
-        choices = [request.choice.scaled(unit, self.dtype) for unit in self.log_units]
+    def solve(self, moments: Moments, shift: Any, n: int) -> tuple[FaceSolution, Scoring]:
+        options, limits = self.options, self.limits(n)
+        k = read_count(options.n_components, options.pve, limits)
+        choices = [options.choice.scaled(unit, self.dtype) for unit in self.log_units]
         choice = jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *choices)
-        face = _face.solve(
+        face = solve(
             moments,
             shift,
-            self.blends,
+            self.face_grid,
             choice,
-            request.center,
-            request.debias,
-            request.derivative > 0,
+            options.center,
+            options.debias,
+            options.derivative > 0,
         )
-        k = k or count_for(face.components.shares, request.pve, min(limits.values()))
-        return face, _face.scoring(face, self.blends, k, request.scores)
+        k = k or count_for(face.components.shares, options.pve, min(limits.values()))
+        return face, scoring(face, self.face_grid, k, options.scores)
 
-    def result(self, face: _face.Face, scoring: _face.Scoring, scores: Any) -> FPCAFit:
-        request, level = self.request, Curves(self.basis, face.mean)
-        several = len(request.penalties) > 1
-        blend = face.blend if several else 0
-        log_unit = namespace(blend, self.log_units).asarray(self.log_units)[blend]
-        lam, path = request.choice.report(face.lam, face.path, log_unit)
-        mean = level.derivative(request.derivative)
+    def result(self, face: FaceSolution, leading: Scoring, values: Any) -> FPCAFit:
+        options, level = self.options, Curves(self.basis, face.mean)
+        several = len(options.penalties) > 1
+        position = face.omega_position if several else 0
+        log_unit = namespace(position, self.log_units).asarray(self.log_units)[position]
+        lam, path = options.choice.report(face.lam, face.path, log_unit)
+        mean = level.derivative(options.derivative)
         model = Model(
             mean=level,
             factor=face.factor,
             noise_variance=face.noise_variance,
-            functionals=scoring.functionals,
+            functionals=leading.functionals,
             t=freeze(self.t),
-            from_values=scoring.from_values,
+            from_values=leading.from_values,
         )
-        return FPCAFit(
-            status=face.status,
+        variable = Variable(
+            model=model,
             mean=mean,
-            eigenfunctions=Curves(mean.basis, scoring.eigenfunctions),
-            eigenvalues=scoring.eigenvalues,
-            scores=scores,
-            explained_variance_ratio=scoring.shares,
-            noise_variance=face.noise_variance,
+            eigenfunctions=Curves(mean.basis, leading.eigenfunctions),
+            modes=Curves(self.basis, face.factor.T).derivative(options.derivative),
+        )
+        return FPCAFit._of(
+            variable,
+            status=face.status,
+            eigenvalues=leading.eigenvalues,
+            scores=values,
+            explained_variance_ratio=leading.shares,
             lam=lam,
             df=face.df,
             path=path,
-            _score_covariance=scoring.covariance,
-            _models=(model,),
-            _modes=(Curves(self.basis, face.factor.T).derivative(request.derivative),),
-            _method=request.choice.method,
-            omega=jnp.asarray(request.omegas, self.dtype)[blend] if several else None,
+            score_covariance=leading.covariance,
+            criterion=options.choice.method,
+            omega=jnp.asarray(options.omegas, self.dtype)[position] if several else None,
         )
 
 
-def by_face(whole: Sample, request: Request, keep: np.ndarray) -> FPCAFit:
+def by_face(whole: Sample, options: FPCAOptions, keep: np.ndarray) -> FPCAFit:
     """Fit the times in `keep`, at which every curve is observed."""
     sample = whole.columns(keep)
-    plan = Plan.of(sample, request, whole)
-    read_count(request.n_components, request.pve, plan.limits(sample.count))
-    shift = plan.shift(sample.y)
-    reducer = Reducer(_face.reduce, (shift, plan.blends.grid.columns))
+    setup = FaceSetup.of(sample, options, whole)
+    read_count(options.n_components, options.pve, setup.limits(sample.count))
+    shift = setup.shift(sample.y)
+    reducer = Reducer(reduce, (shift, setup.face_grid.grid.columns))
     z, moments = reduce_rows(reducer, sample.y, sample.dtype, sample.valid)
-    face, scoring = plan.solve(moments, shift, sample.count)
-    fit = plan.result(face, scoring, _face.scores(z, face.centre, scoring.from_z))
+    face, leading = setup.solve(moments, shift, sample.count)
+    fit = setup.result(face, leading, scores(z, face.centre, leading.from_z))
     if keep.all():
         return fit
     weights = (
-        jnp.zeros((len(keep), fit.n_components), sample.dtype).at[keep].set(scoring.from_values)
+        jnp.zeros((len(keep), fit.n_components), sample.dtype).at[keep].set(leading.from_values)
     )
     return fit._replace(_models=(fit._models[0]._replace(t=freeze(whole.t), from_values=weights),))

@@ -17,6 +17,9 @@ from jaxtyping import Array, Float
 from jfda._core.algebra.diagonalise import Spectrum
 from jfda._core.optimise.search import Criterion, minimise
 
+#: The pilot only weights the final search, so a coarser grid serves.
+_PILOT_POINTS, _PILOT_STEPS = 32, 8
+
 
 def risk(
     spectrum: Spectrum,
@@ -53,7 +56,7 @@ def risk(
     plain = weighted(spectrum.seen, squares)
     if to_derivative is None:
         return plain, None
-    lam = minimise(plain, spectrum.bounds, points=32, steps=8)[0]
+    lam = minimise(plain, spectrum.bounds, points=_PILOT_POINTS, steps=_PILOT_STEPS)[0]
     pilot = spectrum.shrinkage(lam)[0]
     return weighted(_norms(spectrum, to_derivative), jnp.outer(pilot, pilot) * squares), plain(lam)
 

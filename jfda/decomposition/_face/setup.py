@@ -15,12 +15,12 @@ from jfda.decomposition._shared.components import Geometry, geometry
 from jfda.smoothing._linear.grid import Grid, describe
 
 
-class Blends(Pytree):
-    """A grid, and for each blend its spectrum and the rotation to its coordinates."""
+class FaceGrid(Pytree):
+    """A grid, and for each omega its spectrum and the rotation to its coordinates."""
 
     grid: Grid
     spectra: Spectrum
-    rotations: Float[Array, "blends K K"]
+    rotations: Float[Array, "omegas K K"]
     frees_constants: Bool[Array, ""]
     geometry: Geometry
     #: A typical L2 norm of a coordinate, which takes the units out of the risk.
@@ -37,13 +37,13 @@ def set_up(
     omegas: tuple[float, ...],
     derivative: int,
     dtype: np.dtype,
-) -> tuple[Blends, HostArray]:
+) -> tuple[FaceGrid, HostArray]:
     """The blends omega P1 + (1 - omega) P2, and the log of lambda's unit for each."""
     design = basis._matrix(t)
     xp = namespace(design, penalties)
     roots = [penalty._root(basis) for penalty in penalties]
     blended = [blend_roots(roots, omega) for omega in omegas]
-    # Blends share a design, so a tall one is compressed once.
+    # FaceGrid share a design, so a tall one is compressed once.
     shared = triangle(design) if xp is np else design
     maps = geometry(basis, derivative)
     spectra = [diagonalise(shared, root) for root in blended]
@@ -56,7 +56,7 @@ def set_up(
 
     norms = xp.sum((maps.to_l2 @ spectra[0].transform * spectra[0].seen) ** 2)
     values = design if derivative == 0 else basis._differentiate(derivative)[0]._matrix(t)
-    blends = Blends(
+    face_grid = FaceGrid(
         grid=grid,
         spectra=stacked,
         rotations=rotations,
@@ -65,7 +65,7 @@ def set_up(
         l2_size=constant(xp.sqrt(norms / basis.n_basis)),
         grid_gram=maps.from_l2.T @ (values.T @ values) @ maps.from_l2,
     )
-    return to_dtype(blends, dtype), stacked.log_unit
+    return to_dtype(face_grid, dtype), stacked.log_unit
 
 
 def _aligned(spectrum: Spectrum, to_derivative: HostArray) -> Spectrum:

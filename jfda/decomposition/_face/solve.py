@@ -8,43 +8,45 @@ References: Xiao, Zipunnikov, Ruppert and Crainiceanu (2016) for FACE; "Covarian
 derivatives of functional data using an additive penalty in P-splines" for the blend.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jfda._core.algebra import linalg
 from jfda._core.algebra.diagonalise import Spectrum
 from jfda._core.algebra.eigen import leading_eigh
-from jfda._core.algebra.projection import project
 from jfda._core.inputs.choice import Choice
 from jfda._core.optimise.search import Path
 from jfda._core.results.status import first_failure, nonfinite
 from jfda._core.runtime.compile import kernel
-from jfda._core.runtime.precision import epsilon, ratio, safe_sqrt
+from jfda._core.runtime.precision import epsilon, safe_sqrt
 from jfda._core.runtime.pytree import Pytree
-from jfda.decomposition._face.mean import smooth_mean
+from jfda.decomposition._face.mean import smoothed_mean
+from jfda.decomposition._face.moments import Covariance, Moments, sample_covariance
 from jfda.decomposition._face.risk import risk
-from jfda.decomposition._face.setup import Blends
+from jfda.decomposition._face.setup import FaceGrid
 from jfda.decomposition._shared.components import Components, components
 from jfda.smoothing._linear.criteria import goodness_of_fit
 
-
-class Moments(Pytree):
-    """Sums over curves, less a shift near their mean so that nothing cancels. Batches add."""
-
-    count: Float[Array, ""]
-    values: Float[Array, " p"]
-    z: Float[Array, " K"]
-    scatter: Float[Array, "K K"]
-    outside: Float[Array, ""]
+#: The criteria are smooth in log lambda, so few points bracket their minimum and few steps find it.
+_SEARCH_POINTS, _SEARCH_STEPS = 40, 8
 
 
-class Face(Pytree):
+class Smoothing(NamedTuple):
+    """The chosen omega, by its position, with its diagonalisation and its lambda."""
+
+    position: Array
+    spectrum: Spectrum
+    rotation: Float[Array, "K K"]
+    lam: Array
+    path: Path
+
+
+class FaceSolution(Pytree):
     """A smoothed mean and covariance. Maps from z act on the coordinates that `reduce` gives."""
 
-    blend: Array
+    omega_position: Array
     lam: Array
     path: Path
     df: Array
@@ -63,148 +65,86 @@ class Face(Pytree):
     status: Array
 
 
-@kernel()
-def reduce(
-    y: Float[Array, "n p"], valid: Any, shift: Float[Array, " p"], columns: Float[Array, "p K"]
-) -> tuple[Float[Array, "n K"], Moments]:
-    """The pass over the data."""
-    counts = jnp.ones(len(y), y.dtype) if valid is None else valid
-    z, outside, values = project(y, shift[None], columns, summed=counts)
-    scatter = z.T @ (z if valid is None else valid[:, None] * z)
-    return z, Moments(
-        count=counts.sum(), values=values, z=counts @ z, scatter=scatter, outside=counts @ outside
-    )
-
-
 @kernel("center", "debias", "derivative")
 def solve(
     moments: Moments,
     shift: Array,
-    blends: Blends,
+    face_grid: FaceGrid,
     choice: Choice,
     center: bool,
     debias: bool,
     derivative: bool,
-) -> Face:
-    """Smooth the covariance and the mean. `choice` holds its values once for each blend."""
-    grid, n = blends.grid, moments.count
-    drift, z_mean = center * moments.values / n, center * moments.z / n
-    covariance = moments.scatter / n - jnp.outer(z_mean, z_mean)
-    drift_outside = project(drift[None], drift[None, :1], grid.columns)[1][0]
-    outside = jnp.maximum(moments.outside / n - drift_outside, 0)
-    size = jax.lax.stop_gradient(jnp.trace(covariance) + outside)
-    size = jnp.where(size > 0, size, 1)
-    covariance, outside = covariance / size, outside / size
-    # With divisor n, centred noise has (n - 1) / n of its variance.
-    noise = _noise(covariance, outside, grid.spectrum.seen, grid.points)
+) -> FaceSolution:
+    """Smooth the covariance and the mean. `choice` holds its values once for each omega."""
+    n, geometry = moments.count, face_grid.geometry
+    sample = sample_covariance(moments, face_grid.grid, center)
+    by_derivative = derivative and choice.method == "risk"
+    target = geometry.to_l2 / face_grid.l2_size if by_derivative else None
+    position, spectrum, rotation, lam, path = _choose(sample, n, face_grid, choice, target)
 
-    by_risk = choice.method == "risk"
-    target = blends.geometry.to_l2 / blends.l2_size if derivative and by_risk else None
-
-    def search(spectrum: Spectrum, rotation: Array, choice: Choice) -> tuple[Array, Path, Array]:
-        rotated = rotation.T @ covariance @ rotation
-
-        def gcv(lam: Array) -> Array:
-            return goodness_of_fit(spectrum, lam, jnp.diagonal(rotated), outside, grid.points).gcv()
-
-        criterion, merit = risk(spectrum, rotated, noise, n, target) if by_risk else (gcv, None)
-        lam, path = choice.select(criterion, spectrum.bounds, points=40, steps=8)
-        return lam, path, criterion(lam) if merit is None else merit
-
-    lams, paths, scores = jax.vmap(search)(blends.spectra, blends.rotations, choice)
-    blend = jnp.argmin(jnp.nan_to_num(scores, nan=jnp.inf, posinf=jnp.inf))
-    spectrum, rotation, lam, path = jax.tree.map(
-        lambda x: x[blend], (blends.spectra, blends.rotations, lams, paths)
-    )
-
-    kept = spectrum.shrinkage(lam)[0]
-    signal = rotation.T @ covariance @ rotation - debias * noise * jnp.diag(spectrum.seen)
-    variances, axes = leading_eigh(kept[:, None] * signal * kept)
+    h = spectrum.shrinkage(lam)[0]
+    c = rotation.T @ sample.inside @ rotation - debias * sample.noise * jnp.diag(spectrum.seen)
+    variances, axes = leading_eigh(h[:, None] * c * h)  # of H C H
     variances = jnp.maximum(variances, 0)
-    noise = noise * n / (n - center)
-    trust = variances / (variances + noise + epsilon(noise))
-    directions = spectrum.transform @ axes
-    factor = directions * safe_sqrt(variances) * jnp.sqrt(size)
+    modes = spectrum.transform @ axes
+    factor = modes * safe_sqrt(variances)  # Theta = T H C H T' = F F'
+    noise = sample.noise * n / (n - center)
+    reliability = variances / (variances + noise + epsilon(noise))
+    expectation = (modes * reliability) @ (rotation @ axes).T  # of the coefficients, given z
+    smoother = (spectrum.transform * h) @ rotation.T  # T H
 
-    mean = centre = jnp.zeros_like(z_mean)
+    factor, noise = factor * jnp.sqrt(sample.size), noise * sample.size
+    mean = centre = jnp.zeros_like(h)
     if center:
-        ceiling = lam if choice.method == "fixed" else jnp.inf
-        mean, removed = smooth_mean(
-            shift, drift, z_mean, blends, spectrum, rotation, ceiling, noise * size / n, target
-        )
-        centre = z_mean - removed
-    found = components(blends.geometry.to_l2 @ factor, blends.geometry.across)
+        largest = lam if choice.method == "fixed" else jnp.inf
+        raw = shift, sample.offset, sample.z_offset
+        mean, lost = smoothed_mean(*raw, face_grid, spectrum, rotation, largest, noise / n, target)
+        centre = sample.z_offset - lost
+    found = components(geometry.to_l2 @ factor, geometry.across)
     status = first_failure(
         INVALID=choice.invalid().any(),
         NONFINITE=nonfinite(moments, mean, found),
         UNIDENTIFIED=~spectrum.determines_fit(lam),
     )
-    return Face(
-        blend=blend,
+    return FaceSolution(
+        omega_position=position,
         lam=lam,
-        path=Path(path.lams, path.scores * (1 if by_risk else size)),
-        df=kept.sum(),
-        noise_variance=noise * size,
+        path=path,
+        df=h.sum(),
+        noise_variance=noise,
         mean=mean,
         centre=centre,
         factor=factor,
-        expectation=(directions * trust) @ (rotation @ axes).T,
-        smoother=(spectrum.transform * kept) @ rotation.T,
-        unknown=1 - trust,
+        expectation=expectation,
+        smoother=smoother,
+        unknown=1 - reliability,
         components=found,
         status=status,
     )
 
 
-def _noise(covariance: Array, outside: Array, seen: Array, points: Array) -> Array:
-    """The variance outside the basis, or in its roughest quarter if it spans every curve."""
-    rank = seen.sum()
-    roughest = seen * (jnp.arange(len(seen)) >= jnp.floor(0.75 * rank))
-    inside = ratio(roughest @ jnp.diagonal(covariance), roughest.sum())
-    return jnp.where(points > rank, ratio(outside, points - rank), jnp.maximum(inside, 0))
+def _choose(
+    sample: Covariance, n: Array, face_grid: FaceGrid, choice: Choice, target: Array | None
+) -> Smoothing:
+    """The best lambda for each omega, and then the best omega."""
+    by_risk, points = choice.method == "risk", face_grid.grid.points
 
+    def search(spectrum: Spectrum, rotation: Array, choice: Choice) -> tuple[Array, Path, Array]:
+        c = rotation.T @ sample.inside @ rotation
 
-class Scoring(Pytree):
-    """The leading components, and the linear map from a complete curve to its scores."""
+        def gcv(lam: Array) -> Array:
+            return goodness_of_fit(spectrum, lam, jnp.diagonal(c), sample.outside, points).gcv()
 
-    eigenvalues: Float[Array, " k"]
-    shares: Float[Array, " k"]
-    eigenfunctions: Float[Array, "k L"]
-    #: From a curve's coefficients, from its centred z, and from its centred values, to scores.
-    functionals: Float[Array, "K k"]
-    from_z: Float[Array, "K k"]
-    from_values: Float[Array, "p k"]
-    covariance: Float[Array, "k k"]
-
-
-@kernel("k", "method")
-def scoring(face: Face, blends: Blends, k: int, method: str) -> Scoring:
-    """Scores as conditional expectations, or by the mixed model equations ("mme")."""
-    found, geometry = face.components, blends.geometry
-    values, vectors = found.values[:k], found.vectors[:, :k]
-    functionals = geometry.to_l2.T @ vectors
-    if method == "mme":
-        smoothed = geometry.to_l2 @ face.smoother
-        noise = face.noise_variance * jnp.vdot(smoothed, blends.grid_gram @ smoothed)
-        crossed = blends.grid_gram @ vectors
-        system = values[:, None] * (vectors.T @ crossed) + jnp.diag(
-            jnp.where(values > 0, noise / blends.grid.points, 1)
+        criterion, score = risk(spectrum, c, sample.noise, n, target) if by_risk else (gcv, None)
+        lam, path = choice.select(
+            criterion, spectrum.bounds, points=_SEARCH_POINTS, steps=_SEARCH_STEPS
         )
-        from_z = linalg.solve(system, values[:, None] * (crossed.T @ smoothed)).T
-    else:
-        from_z = face.expectation.T @ functionals
-    loadings = face.factor.T @ functionals
-    return Scoring(
-        eigenvalues=values,
-        shares=found.shares[:k],
-        eigenfunctions=(geometry.from_l2 @ vectors).T,
-        functionals=functionals,
-        from_z=from_z,
-        from_values=blends.grid.columns @ from_z,
-        covariance=loadings.T @ (face.unknown[:, None] * loadings),
+        return lam, path, criterion(lam) if score is None else score
+
+    lams, paths, scores = jax.vmap(search)(face_grid.spectra, face_grid.rotations, choice)
+    best = jnp.argmin(jnp.nan_to_num(scores, nan=jnp.inf, posinf=jnp.inf))
+    spectrum, rotation, lam, path = jax.tree.map(
+        lambda x: x[best], (face_grid.spectra, face_grid.rotations, lams, paths)
     )
-
-
-@kernel()
-def scores(z: Float[Array, "n K"], centre: Array, from_z: Array) -> Float[Array, "n k"]:
-    return z @ from_z - centre @ from_z
+    path = path if by_risk else Path(path.lams, path.scores * sample.size)
+    return Smoothing(position=best, spectrum=spectrum, rotation=rotation, lam=lam, path=path)

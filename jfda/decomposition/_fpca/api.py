@@ -2,14 +2,17 @@
 
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from jfda._core.inputs.choice import read_choice
 from jfda._core.inputs.sample import Sample, fit_sample, read_padded_sample
 from jfda._core.results.status import announce
 from jfda._core.runtime.sharding import shardable
-from jfda.basis import Basis, Difference
+from jfda._types import BasisLike, CurvesLike, PenaltyLike, Times
+from jfda.basis import Difference
 from jfda.basis._internal import read_penalty
 from jfda.decomposition._face.api import by_face
-from jfda.decomposition._shared.options import Request
+from jfda.decomposition._shared.options import FPCAOptions, Lam
 from jfda.decomposition._shared.result import FPCAFit
 from jfda.decomposition._sparse.api import by_likelihood
 from jfda.smoothing._linear.defaults import UNPENALISED
@@ -19,18 +22,18 @@ SECOND_DIFFERENCES = Difference(2)
 
 @shardable
 def fpca(
-    y: Any,
-    t: Any = None,
+    y: CurvesLike,
+    t: Times | None = None,
     n_components: int | None = None,
     *,
     pve: float = 0.99,
-    basis: Basis | int | None = None,
-    penalty: Any = SECOND_DIFFERENCES,
-    lam: Any = "gcv",
-    lam_grid: Any = None,
+    basis: BasisLike | None = None,
+    penalty: PenaltyLike = SECOND_DIFFERENCES,
+    lam: Lam = "gcv",
+    lam_grid: ArrayLike | None = None,
     debias: bool = False,
     center: bool = True,
-    mask: Any = None,
+    mask: ArrayLike | None = None,
 ) -> FPCAFit:
     """Principal components of curves, from their covariance smoothed on both sides (FACE).
 
@@ -59,11 +62,11 @@ def fpca(
     >>> jfda.fpca(hip.y, hip.t, 3).scores.shape
     (39, 3)
     """
-    request = read_request(n_components, pve, basis, penalty, lam, lam_grid, debias, center)
-    return decompose(read_padded_sample(y, t, mask), request)
+    options = read_options(n_components, pve, basis, penalty, lam, lam_grid, debias, center)
+    return decompose(read_padded_sample(y, t, mask), options)
 
 
-def read_request(
+def read_options(
     n_components: Any,
     pve: float,
     basis: Any,
@@ -72,10 +75,10 @@ def read_request(
     lam_grid: Any,
     debias: bool,
     center: bool,
-) -> Request:
+) -> FPCAOptions:
     """The options of `fpca`, checked."""
     choice, penalties = read_choice(lam, ("gcv", "risk"), lam_grid), (read_penalty(penalty),)
-    return Request(
+    return FPCAOptions(
         n_components=n_components,
         pve=pve,
         basis=basis,
@@ -86,15 +89,15 @@ def read_request(
     )
 
 
-def decompose(sample: Sample, request: Request) -> FPCAFit:
+def decompose(sample: Sample, options: FPCAOptions) -> FPCAFit:
     """Fit by the method that suits the data, and raise or warn if it failed."""
 
     def fit(sample: Sample) -> FPCAFit:
         sample.require_points()
         keep = sample.shared_columns()
         if keep is None:
-            return by_likelihood(sample, request)
-        return by_face(sample, request, keep)
+            return by_likelihood(sample, options)
+        return by_face(sample, options, keep)
 
     result = fit_sample(fit, sample)
     announce(result.status, UNIDENTIFIED=UNPENALISED)

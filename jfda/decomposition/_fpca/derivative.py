@@ -1,16 +1,19 @@
 """Principal components of derivatives."""
 
-from typing import Any
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
 from jfda._core.inputs.choice import read_choice
 from jfda._core.inputs.sample import read_padded_sample
 from jfda._core.runtime.precision import is_traced
 from jfda._core.runtime.sharding import shardable
-from jfda.basis import Basis, Difference
+from jfda._types import BasisLike, CurvesLike, PenaltyLike, Times
+from jfda.basis import Difference
 from jfda.basis._internal import Sum, read_penalty
 from jfda.decomposition._fpca.api import decompose
-from jfda.decomposition._shared.options import Request
+from jfda.decomposition._shared.options import FPCAOptions, Lam
 from jfda.decomposition._shared.result import FPCAFit
 
 ADDITIVE = (Difference(2), Difference(3))
@@ -20,20 +23,20 @@ OMEGAS = (0.0, 0.003, 0.02, 0.1, 0.4, 1.0)
 
 @shardable
 def derivative_fpca(
-    y: Any,
-    t: Any = None,
+    y: CurvesLike,
+    t: Times | None = None,
     n_components: int | None = None,
     *,
     derivative: int = 1,
     pve: float = 0.95,
-    basis: Basis | int | None = None,
-    penalty: Any = ADDITIVE,
-    lam: Any = "risk",
-    lam_grid: Any = None,
-    omega: Any = None,
+    basis: BasisLike | None = None,
+    penalty: PenaltyLike = ADDITIVE,
+    lam: Lam = "risk",
+    lam_grid: ArrayLike | None = None,
+    omega: ArrayLike | None = None,
     debias: bool = True,
-    scores: str = "conditional",
-    mask: Any = None,
+    scores: Literal["conditional", "mme"] = "conditional",
+    mask: ArrayLike | None = None,
 ) -> FPCAFit:
     """Principal components of the curves' derivatives, from the derivative of their covariance.
 
@@ -58,10 +61,10 @@ def derivative_fpca(
     (93, 2)
     """
     options = derivative, pve, basis, penalty, lam, lam_grid, omega, debias, scores
-    return decompose(read_padded_sample(y, t, mask), read_request(n_components, *options))
+    return decompose(read_padded_sample(y, t, mask), read_options(n_components, *options))
 
 
-def read_request(
+def read_options(
     n_components: Any,
     derivative: int,
     pve: float,
@@ -72,10 +75,10 @@ def read_request(
     omega: Any,
     debias: bool,
     scores: str,
-) -> Request:
+) -> FPCAOptions:
     """The options of `derivative_fpca`, checked."""
     penalties, omegas = read_blend(penalty, omega)
-    return Request(
+    return FPCAOptions(
         n_components=n_components,
         pve=pve,
         basis=basis,

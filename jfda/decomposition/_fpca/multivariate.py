@@ -6,11 +6,12 @@ one in its diagonal blocks, and products of expected coordinates between variabl
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from jfda._core.algebra.eigen import leading_eigh
 from jfda._core.inputs import checks
@@ -19,7 +20,8 @@ from jfda._core.inputs.variables import each, read_variables
 from jfda._core.results.status import announce, first_failure, nonfinite
 from jfda._core.results.summary import count
 from jfda._core.runtime.compile import kernel
-from jfda._core.runtime.precision import is_traced, on_host, precise, safe_sqrt, to_dtype
+from jfda._core.runtime.precision import is_traced, on_host, precise, safe_sqrt, to_dtype, unit
+from jfda._types import BasisLike, CurvesLike, PenaltyLike, PerVariable, Times
 from jfda.basis import Curves
 from jfda.decomposition._fpca.api import SECOND_DIFFERENCES, decompose
 from jfda.decomposition._fpca.derivative import ADDITIVE, read_blend
@@ -30,23 +32,31 @@ from jfda.decomposition._shared.components import (
     geometry,
     read_count,
 )
-from jfda.decomposition._shared.options import Request
-from jfda.decomposition._shared.result import FPCAFit
+from jfda.decomposition._shared.options import FPCAOptions, Lam
+from jfda.decomposition._shared.result import FPCAFit, Variable
+
+
+class _Share(NamedTuple):
+    """One variable's part of the joint components, as coefficients."""
+
+    eigenfunctions: Float[Array, "k L"]
+    functionals: Float[Array, "K k"]
+    modes: Float[Array, "r L"]
 
 
 @precise
 def multivariate_fpca(
-    ys: Sequence[Any],
-    ts: Any = None,
+    ys: Sequence[CurvesLike],
+    ts: PerVariable[Times] | None = None,
     n_components: int | None = None,
     *,
     derivative: int = 0,
     pve: float = 0.95,
-    weights: Any = None,
-    basis: Any = None,
-    penalty: Any = None,
-    lam: Any = "risk",
-    mask: Any = None,
+    weights: ArrayLike | Literal["variance"] | None = None,
+    basis: PerVariable[BasisLike | None] = None,
+    penalty: PenaltyLike | None = None,
+    lam: PerVariable[Lam] = "risk",
+    mask: Sequence[ArrayLike | None] | None = None,
 ) -> FPCAFit:
     """Principal components of subjects who each have several curves.
 
@@ -80,7 +90,7 @@ def multivariate_fpca(
     bases, lams = each(basis, "basis", len(samples)), each(lam, "lam", len(samples))
     for sample, size, amount in zip(samples, bases, lams, strict=True):
         choice = read_choice(amount, ("gcv", "risk"))
-        request = Request(
+        options = FPCAOptions(
             n_components=1,
             pve=1.0,
             basis=size,
@@ -91,7 +101,7 @@ def multivariate_fpca(
             derivative=derivative,
             omegas=omegas,
         )
-        fits.append(decompose(sample, request))
+        fits.append(decompose(sample, options))
         (model,) = fits[-1]._models
         maps.append(to_dtype(geometry(model.mean.basis, derivative), sample.dtype))
         found = model._replace(functionals=maps[-1].to_l2.T, from_values=None).score(sample)
@@ -113,27 +123,32 @@ def multivariate_fpca(
     def gathered(name: str) -> tuple[Any, ...]:
         return tuple(getattr(fit, name) for fit in fits)
 
-    pairs = list(zip(fits, parts, strict=True))
-    result = FPCAFit(
+    result = FPCAFit._of(
+        [_variable(fit, part) for fit, part in zip(fits, parts, strict=True)],
         status=status,
-        mean=gathered("mean"),
-        eigenfunctions=tuple(Curves(fit.mean.basis, part[0]) for fit, part in pairs),
         eigenvalues=values,
         scores=scores,
         explained_variance_ratio=shares,
-        noise_variance=gathered("noise_variance"),
         lam=gathered("lam"),
         df=gathered("df"),
         path=gathered("path"),
-        _score_covariance=covariance,
-        _models=tuple(f._models[0]._replace(functionals=p[1], from_values=None) for f, p in pairs),
-        _modes=tuple(Curves(fit.mean.basis, part[2]) for fit, part in pairs),
-        _method=fits[0]._method,
+        score_covariance=covariance,
+        criterion=fits[0]._method,
         omega=gathered("omega") if len(penalties) > 1 else None,
         weights=used,
     )
     announce(_status([], scores, used))  # each variable has spoken for itself
     return result
+
+
+def _variable(alone: FPCAFit, part: _Share) -> Variable:
+    """A variable as it was fitted alone, with its share of the joint components."""
+    return Variable(
+        model=alone._models[0]._replace(functionals=part.functionals, from_values=None),
+        mean=alone.mean,
+        eigenfunctions=Curves(alone.mean.basis, part.eigenfunctions),
+        modes=Curves(alone.mean.basis, part.modes),
+    )
 
 
 def _read_weights(weights: Any, number: int) -> Any:
@@ -158,7 +173,7 @@ def _joint_factor(
     """A root of the weighted joint covariance, and the weights."""
     if weights is None:
         totals = jnp.stack([jnp.sum(factor**2) for factor in factors])
-        weights = 1 / jnp.where(totals > 0, totals, 1)
+        weights = 1 / unit(totals)
     roots = jnp.sqrt(weights)
     own = [root * factor for root, factor in zip(roots, factors, strict=True)]
     centred = [root * (x - x.mean(axis=0)) for root, x in zip(roots, expected, strict=True)]
@@ -201,7 +216,13 @@ def _mix(
         scores = scores + x @ (root * block)
         covariance = covariance + (root * block).T @ errors @ (root * block)
         back = m.from_l2 / root
-        parts.append(((back @ block).T, m.to_l2.T @ (root * block), (back @ factor).T))
+        parts.append(
+            _Share(
+                eigenfunctions=(back @ block).T,
+                functionals=m.to_l2.T @ (root * block),
+                modes=(back @ factor).T,
+            )
+        )
     return found.values[:k], found.shares[:k], scores, covariance, parts
 
 

@@ -16,7 +16,7 @@ from jfda._core.algebra import linalg
 from jfda._core.algebra.eigen import leading_eigh
 from jfda._core.inputs import checks
 from jfda._core.runtime.cache import remembered
-from jfda._core.runtime.precision import HostArray, is_traced, ratio
+from jfda._core.runtime.precision import HostArray, is_traced, ratio, unit
 from jfda._core.runtime.pytree import Pytree
 from jfda.basis import Basis
 from jfda.basis._internal import gram_root
@@ -64,8 +64,7 @@ def signs(values: Float[Array, "steps k"]) -> Float[Array, " k"]:
 
 def components(factor: Float[Array, "L r"], across: Float[Array, "steps L"]) -> Components:
     """The eigenpairs of `factor @ factor.T`, for a factor in L2 coordinates."""
-    size = jax.lax.stop_gradient(abs(factor).max())
-    size = jnp.where(size > 0, size, 1)
+    size = unit(jax.lax.stop_gradient(abs(factor).max()))
     values, vectors = leading_eigh((factor / size) @ (factor / size).T)
     values = jnp.maximum(values, 0)
     vectors = vectors * signs(across @ vectors)
@@ -98,5 +97,5 @@ def count_for(shares: Float[Array, " L"], pve: float, most: int) -> int:
             "pve chooses a shape from the data, which a JAX transform cannot do. Pass n_components"
         )
     known = np.nan_to_num(np.asarray(shares, np.float64))
-    slack = 8 * np.finfo(shares.dtype).eps
-    return min(int(np.sum(np.cumsum(known) < (pve - slack) * known.sum())) + 1, most)
+    rounding = 8 * np.finfo(shares.dtype).eps
+    return min(int(np.sum(np.cumsum(known) < (pve - rounding) * known.sum())) + 1, most)

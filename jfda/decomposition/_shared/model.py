@@ -17,7 +17,7 @@ from jfda._core.algebra import linalg
 from jfda._core.inputs.sample import Sample, read_sample
 from jfda._core.runtime.chunks import chunk_size, in_chunks
 from jfda._core.runtime.compile import kernel, product
-from jfda._core.runtime.precision import epsilon, is_traced, namespace, to_dtype
+from jfda._core.runtime.precision import epsilon, is_traced, namespace, to_dtype, unit
 from jfda._core.runtime.pytree import Pytree, freeze, thaw
 from jfda._core.runtime.rows import Reducer, as_input, reduce_rows
 from jfda.basis import Curves
@@ -89,7 +89,7 @@ def _posterior(gram: Float[Array, "r r"], noise: Array, loadings: Array) -> tupl
     diagonal = jnp.diagonal(gram)
     # Without noise the matrix needs just enough to factorise.
     floor = noise + 16 * epsilon(gram) * diagonal + epsilon(gram) ** 2 * diagonal.max()
-    solved = linalg.solve(gram + jnp.diag(jnp.where(floor > 0, floor, 1)), loadings)
+    solved = linalg.solve(gram + jnp.diag(unit(floor)), loadings)
     return solved, noise * loadings.T @ solved
 
 

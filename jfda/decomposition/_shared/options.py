@@ -1,24 +1,17 @@
-"""What an FPCA was asked for, and the result that a fitted Gaussian model gives."""
+"""What an FPCA was asked for."""
 
 import dataclasses
-from typing import Any
-
-from jaxtyping import Array, Float
+from typing import Any, Literal, TypeAlias
 
 from jfda._core.inputs.choice import Choice
-from jfda._core.inputs.sample import Sample
-from jfda._core.results.status import first_failure, nonfinite
-from jfda._core.runtime.compile import kernel
-from jfda._core.runtime.precision import to_dtype
-from jfda._core.runtime.pytree import freeze
-from jfda.basis import Curves, Penalty
-from jfda.decomposition._shared.components import Geometry, components, count_for, geometry
-from jfda.decomposition._shared.model import Model
-from jfda.decomposition._shared.result import FPCAFit
+from jfda._types import Number
+from jfda.basis import Penalty
+
+Lam: TypeAlias = Number | Literal["gcv", "risk"]
 
 
 @dataclasses.dataclass(frozen=True)
-class Request:
+class FPCAOptions:
     """The checked options of an FPCA. Two penalties are blended by each of `omegas`."""
 
     n_components: Any
@@ -31,56 +24,3 @@ class Request:
     derivative: int = 0
     omegas: tuple[float, ...] = (1.0,)
     scores: str = "conditional"
-
-
-def from_model(
-    sample: Sample,
-    mean: Curves,
-    factor: Float[Array, "K r"],
-    noise_variance: Array,
-    *,
-    k: int | None,
-    pve: float = 1.0,
-    derivative: int = 0,
-    status: Array,
-    **reported: Any,
-) -> FPCAFit:
-    """The components of the covariance b(s)' FF' b(t), with the sample's conditional scores.
-
-    `reported` holds the fit's `lam`, `df`, `path` and `_method`.
-    """
-    maps = to_dtype(geometry(mean.basis, derivative), factor.dtype)
-    if k is None:
-        k = count_for(_leading(factor, maps, None)[1], pve, factor.shape[1])
-    values, shares, functions, functionals = _leading(factor, maps, k)
-    t = freeze(sample.t) if sample.t.ndim == 1 else None
-    model = Model(
-        mean=mean, factor=factor, noise_variance=noise_variance, functionals=functionals, t=t
-    )
-    scores, covariance = model.score(sample)
-    centre = mean.derivative(derivative)
-    return FPCAFit(
-        status=_checked(status, scores),
-        mean=centre,
-        eigenfunctions=Curves(centre.basis, functions),
-        eigenvalues=values,
-        scores=scores,
-        explained_variance_ratio=shares,
-        noise_variance=noise_variance,
-        _score_covariance=covariance,
-        _models=(model,),
-        _modes=(Curves(mean.basis, factor.T).derivative(derivative),),
-        **reported,
-    )
-
-
-@kernel("k")
-def _leading(factor: Array, maps: Geometry, k: int | None) -> tuple[Array, ...]:
-    found = components(maps.to_l2 @ factor, maps.across)
-    vectors = found.vectors[:, :k]
-    return found.values[:k], found.shares[:k], (maps.from_l2 @ vectors).T, maps.to_l2.T @ vectors
-
-
-@kernel()
-def _checked(status: Array, scores: Array) -> Array:
-    return status + (status == 0) * first_failure(NONFINITE=nonfinite(scores))

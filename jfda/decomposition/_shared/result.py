@@ -1,11 +1,12 @@
 """The result of every FPCA."""
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from jfda._core.algebra.eigen import leading_eigh
 from jfda._core.inputs import checks
@@ -19,8 +20,19 @@ from jfda._core.runtime.compile import kernel, product
 from jfda._core.runtime.memory import require_result
 from jfda._core.runtime.precision import precise, safe_sqrt, working_dtype
 from jfda._core.runtime.pytree import static
+from jfda._types import CurvesLike, PerVariable, Times
 from jfda.basis import Curves
 from jfda.decomposition._shared.model import Model
+
+
+class Variable(NamedTuple):
+    """One variable's part of an FPCA."""
+
+    model: Model
+    mean: Curves
+    eigenfunctions: Curves
+    #: Curves whose products sum to the covariance.
+    modes: Curves
 
 
 class FPCAFit(Fit):
@@ -45,22 +57,49 @@ class FPCAFit(Fit):
         weights: With several variables, each one's weight in the inner product. Otherwise None.
     """
 
-    mean: Any
-    eigenfunctions: Any
+    # `| Any` spares the user of one variable a check for the tuple that several give.
+    mean: Curves | Any
+    eigenfunctions: Curves | Any
     eigenvalues: Float[Array, " k"]
     scores: Float[Array, "n k"]
     explained_variance_ratio: Float[Array, " k"]
-    noise_variance: Any
-    lam: Any
-    df: Any
+    noise_variance: Array | Any
+    lam: Array | Any
+    df: Array | Any
     path: Path | tuple[Path, ...] | None
     _score_covariance: Float[Array, "*n k k"]
     #: For each variable: its model, and r curves whose products sum to the covariance.
     _models: tuple[Model, ...]
     _modes: tuple[Curves, ...]
     _method: str = static()
-    omega: Any = None
-    weights: Any = None
+    omega: Array | tuple[Array, ...] | None = None
+    weights: Float[Array, " variables"] | None = None
+
+    @classmethod
+    def _of(
+        cls,
+        variables: Variable | list[Variable],
+        *,
+        score_covariance: Array,
+        criterion: str,
+        **reported: Any,
+    ) -> Self:
+        """The fit of one variable, or of a list of them, whose own fields are then tuples."""
+        parts = variables if isinstance(variables, list) else [variables]
+
+        def gathered(values: list[Any]) -> Any:
+            return tuple(values) if isinstance(variables, list) else values[0]
+
+        return cls(
+            mean=gathered([part.mean for part in parts]),
+            eigenfunctions=gathered([part.eigenfunctions for part in parts]),
+            noise_variance=gathered([part.model.noise_variance for part in parts]),
+            _score_covariance=score_covariance,
+            _models=tuple(part.model for part in parts),
+            _modes=tuple(part.modes for part in parts),
+            _method=criterion,
+            **reported,
+        )
 
     @property
     def n_components(self) -> int:
@@ -72,7 +111,7 @@ class FPCAFit(Fit):
         return jnp.broadcast_to(self._score_covariance, (*self.scores.shape, self.n_components))
 
     @precise
-    def covariance(self, s: Any, t: Any = None) -> Any:
+    def covariance(self, s: Times, t: Times | None = None) -> Array | Any:
         """The smoothed covariance between the times `s` and `t`, from every component.
 
         With several variables, `[a][b]` of the result is between variable a at s and b at t.
@@ -87,12 +126,16 @@ class FPCAFit(Fit):
         require_result(shape, left[0].dtype.itemsize, "Evaluate it on a coarser grid")
         return self._pack([self._pack([product(a, b) for b in right]) for a in left])
 
-    def transform(self, y: Any, t: Any = None, *, mask: Any = None) -> Float[Array, "... k"]:
+    def transform(
+        self, y: PerVariable[CurvesLike], t: Times | None = None, *, mask: ArrayLike | None = None
+    ) -> Float[Array, "... k"]:
         """The scores of new curves, observed at `t` or else at the training times."""
         return self.with_curves(y, t, mask=mask).scores
 
     @precise
-    def with_curves(self, y: Any, t: Any = None, *, mask: Any = None) -> Self:
+    def with_curves(
+        self, y: PerVariable[CurvesLike], t: Times | None = None, *, mask: ArrayLike | None = None
+    ) -> Self:
         """The same components, with `scores`, `score_covariance` and `band` for new curves."""
         several = len(self._models)
         ys = variables(y, "y", several) if self._several else [y]
@@ -111,22 +154,24 @@ class FPCAFit(Fit):
         return self._replace(scores=scores, _score_covariance=covariance)
 
     @precise
-    def inverse_transform(self, scores: Any) -> Any:
+    def inverse_transform(self, scores: ArrayLike) -> Curves | Any:
         """The `Curves` that are the mean plus the eigenfunctions, weighted by `scores` (..., k)."""
-        scores = checks.numeric(scores, "scores")
-        if scores.shape[-1:] != (self.n_components,):
+        values = checks.numeric(scores, "scores")
+        if values.shape[-1:] != (self.n_components,):
             raise ValueError(
-                f"scores have shape {scores.shape}, but their last axis must match the "
+                f"scores have shape {values.shape}, but their last axis must match the "
                 f"{count(self.n_components, 'component')}"
             )
-        scores = scores.astype(working_dtype(scores, self.eigenvalues))
+        values = values.astype(working_dtype(values, self.eigenvalues))
         pairs = zip(self._each(self.mean), self._each(self.eigenfunctions), strict=True)
         return self._pack(
-            [Curves(m.basis, m.coefficients + product(scores, f.coefficients.T)) for m, f in pairs]
+            [Curves(m.basis, m.coefficients + product(values, f.coefficients.T)) for m, f in pairs]
         )
 
     @precise
-    def band(self, t: Any, level: float = 0.95, simultaneous: bool = False) -> Any:
+    def band(
+        self, t: Times, level: float = 0.95, simultaneous: bool = False
+    ) -> tuple[Array, Array] | Any:
         """Lower and upper limits for each true curve at `t`, around `inverse_transform(scores)`.
 
         They allow for the errors of the scores and for the components that were left out, but

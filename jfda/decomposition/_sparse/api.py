@@ -23,7 +23,8 @@ from jfda._core.runtime.rows import as_input
 from jfda.basis import Basis, Curves, Penalty
 from jfda.basis._internal import Placement, blend_roots, frees_constants, p_splines, place
 from jfda.decomposition._shared.components import geometry, read_count
-from jfda.decomposition._shared.options import Request, from_model
+from jfda.decomposition._shared.conditional import from_model
+from jfda.decomposition._shared.options import FPCAOptions
 from jfda.decomposition._shared.result import FPCAFit
 from jfda.decomposition._sparse.likelihood import reduce
 from jfda.decomposition._sparse.solve import Problem, differentiable, maximise
@@ -53,8 +54,8 @@ class SparseSolution(Pytree):
     status: Array
 
 
-def by_likelihood(sample: Sample, request: Request) -> FPCAFit:
-    if request.scores == "mme":
+def by_likelihood(sample: Sample, options: FPCAOptions) -> FPCAFit:
+    if options.scores == "mme":
         raise ValueError(
             'scores="mme" needs complete curves on one grid, but these have gaps or their own '
             'times. Use scores="conditional"'
@@ -63,15 +64,15 @@ def by_likelihood(sample: Sample, request: Request) -> FPCAFit:
     # Sizes follow the shape alone, so that other gaps compile nothing.
     size = round(min(max(np.sqrt(n * p) / 5, 12), 8 + p / 2, 38))
     size = max(size if sample.t.ndim == 2 else min(size, round(0.75 * p)), 5)
-    degree = max(request.derivative + 1, *(penalty._degree for penalty in request.penalties))
-    basis = p_splines(request.basis, sample, degree, size)
-    functions = len(geometry(basis, request.derivative).from_l2)
-    curves = n - request.center
+    degree = max(options.derivative + 1, *(penalty._degree for penalty in options.penalties))
+    basis = p_splines(options.basis, sample, degree, size)
+    functions = len(geometry(basis, options.derivative).from_l2)
+    curves = n - options.center
     limits = {
-        count(n, "centred curve" if request.center else "curve"): curves,
+        count(n, "centred curve" if options.center else "curve"): curves,
         count(functions, "basis function"): functions,
     }
-    k = read_count(request.n_components, request.pve, limits)
+    k = read_count(options.n_components, options.pve, limits)
     if not is_traced(sample.mask) and sample.mask.sum(axis=1).max() < 2:
         raise ValueError(
             f"every curve of {sample.name} has one point, which says nothing of how two times "
@@ -80,27 +81,27 @@ def by_likelihood(sample: Sample, request: Request) -> FPCAFit:
     # Variation beyond the rank would pass for noise, and the penalty removes spare columns.
     rank = min(max((k or 0) + 2, min(basis.n_basis - 18, 20), 6), basis.n_basis, curves)
 
-    omega = min(request.omegas, key=lambda share: abs(share - OMEGA))
-    coordinates, log_unit = _set_up(basis, request.penalties, omega, dtype)
+    omega = min(options.omegas, key=lambda share: abs(share - OMEGA))
+    coordinates, log_unit = _set_up(basis, options.penalties, omega, dtype)
     placement, u = place(basis, sample.t, dtype)
-    choice = request.choice.scaled(log_unit, dtype)
+    choice = options.choice.scaled(log_unit, dtype)
     y = as_input(sample.y, dtype)
-    found = _fit(y, sample.mask, u, placement, coordinates, choice, request.center, rank)
-    lam, path = request.choice.report(found.lam, found.path, log_unit)
+    found = _fit(y, sample.mask, u, placement, coordinates, choice, options.center, rank)
+    lam, path = options.choice.report(found.lam, found.path, log_unit)
     return from_model(
         sample,
         Curves(basis, found.mean),
         found.factor,
         found.noise_variance,
         k=k,
-        pve=request.pve,
-        derivative=request.derivative,
+        pve=options.pve,
+        derivative=options.derivative,
         status=found.status,
         lam=lam,
         df=found.df,
         path=path,
-        omega=on_device(np.asarray(omega, dtype)) if len(request.penalties) > 1 else None,
-        _method="marginal likelihood" if choice.searches else "fixed",
+        omega=on_device(np.asarray(omega, dtype)) if len(options.penalties) > 1 else None,
+        criterion="marginal likelihood" if choice.searches else "fixed",
     )
 
 
