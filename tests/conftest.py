@@ -1,4 +1,5 @@
 import csv
+import gc
 import json
 import os
 from pathlib import Path
@@ -14,10 +15,15 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
 
-if jax.__version__.startswith("0.10."):  # compiling dominates the suite; other versions may abort
-    # Set XLA_FLAGS to nothing to test under the compiler settings that users have.
-    quick = "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
-    os.environ.setdefault("XLA_FLAGS", quick)
+# Compiling dominates the suite, and these flags make it several times quicker. Set XLA_FLAGS to
+# nothing to test under the settings that users have, as CI does for tests/defaults.
+QUICK = "--xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it has dropped
+    QUICK += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+os.environ.setdefault("XLA_FLAGS", QUICK)
+# Tracing makes millions of objects that live on, and the collector would keep walking them.
+gc.set_threshold(200_000, 20, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)  # only dumps of programs show these
 jax.config.update("jax_enable_x64", True)
 jax.config.update(
     "jax_compilation_cache_dir",

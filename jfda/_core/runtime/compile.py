@@ -2,6 +2,7 @@
 
 import contextvars
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -26,7 +27,7 @@ def kernel(*static: str, tight_loops: bool = False) -> Callable[[F], F]:
         options = {"xla_cpu_use_fusion_emitters": False} if tight_loops else _QUICK_ON_CPU
         plain = jax.jit(_traced_as(False, function), static_argnames=static)
         quick = jax.jit(
-            _traced_as(True, function), static_argnames=static, compiler_options=options
+            _traced_as(True, function), static_argnames=static, compiler_options=_unset(options)
         )
 
         @functools.wraps(function)
@@ -37,6 +38,12 @@ def kernel(*static: str, tight_loops: bool = False) -> Callable[[F], F]:
         return cast(F, call)
 
     return compiled
+
+
+def _unset(options: dict[str, Any]) -> dict[str, Any]:
+    """The options that `XLA_FLAGS` does not name, since a user's own setting comes first."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {name: value for name, value in options.items() if f"--{name}" not in flags}
 
 
 _outermost = contextvars.ContextVar("outermost", default=False)
