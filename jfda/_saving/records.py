@@ -18,7 +18,7 @@ from jfda.regression._engine.estimate import Estimate
 from jfda.regression._engine.families import Family
 from jfda.regression._engine.solve import GLMProblem, GLMSolution
 from jfda.regression._flars.canonical import CanonicalCorrelation
-from jfda.regression._flars.representations import Coordinates
+from jfda.regression._flars.representations import CurveCoordinates
 from jfda.regression._flars.result import FLARSFit, FLARSPath
 from jfda.regression._flars.setup import Candidates
 from jfda.regression._glm.result import GLMFit
@@ -59,7 +59,7 @@ RECORDS: dict[str, Any] = {
     "regression.CanonicalCorrelation": CanonicalCorrelation,
     "regression.Categorical": Categorical,
     "regression.Constant": Constant,
-    "regression.Coordinates": Coordinates,
+    "regression.Coordinates": CurveCoordinates,
     "regression.Estimate": Estimate,
     "regression.FLARSFit": FLARSFit,
     "regression.FLARSPath": FLARSPath,

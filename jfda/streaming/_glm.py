@@ -5,17 +5,18 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
 from jfda._core.results.status import announce
-from jfda._core.runtime.precision import on_host, precise
+from jfda._core.runtime.precision import precise
 from jfda._core.runtime.rows import Reducer
+from jfda._types import FilePath, PerName, Times
 from jfda.basis._internal import read_penalty
 from jfda.regression._engine.families import read_family, read_response
 from jfda.regression._engine.rows import read_rows
-from jfda.regression._glm import api as _glm
+from jfda.regression._glm import api
 from jfda.regression._glm.result import GLMFit
-from jfda.regression._terms.base import standardise
 from jfda.regression._terms.functional import functional
 from jfda.regression._terms.integrals import of_complete
 from jfda.regression._terms.predictors import by_name, named, read_terms
@@ -26,11 +27,11 @@ from jfda.streaming._run import Run
 @precise
 def glm(
     x: Any,
-    y: Any = None,
-    t: Any = None,
+    y: ArrayLike | None = None,
+    t: PerName[Times] | None = None,
     *,
     batch_size: int | None = None,
-    checkpoint: Any = None,
+    checkpoint: FilePath | None = None,
     checkpoint_every: float = 60.0,
     **options: Any,
 ) -> GLMFit:
@@ -44,7 +45,7 @@ def glm(
         batch_size: As in `jfda.streaming.fpca`, like `checkpoint` and `checkpoint_every`.
         **options: The other arguments of `jfda.glm`, but for `mask` and a list of bases.
     """
-    options = options_of(_glm.glm, options)
+    options = options_of(api.glm, options)
     family = read_family(options["family"], options["link"])
     each = {name: options.pop(name) for name in ("weights", "offset")}
     run = Run(("glm", t, options), checkpoint, checkpoint_every)
@@ -69,11 +70,8 @@ def glm(
         term = functional(name, head.y, head.t, None, bases[name], penalty, head.dtype)[0]
         reducer = Reducer(of_complete, (term.mean, term.functionals))
         raw = whole(run.rows(term.label, source, reducer, term.width, None), term.label)
-        mean = (run.merged(term.label)[0] / len(raw)).astype(head.dtype)
-        columns, centre, scale = standardise(raw - mean @ term.functionals, abs(term.mean).max())
-        log_unit = term.log_unit + 2 * np.log(on_host(term.scale) / on_host(scale))
-        moved = {"mean": term.mean + mean, "centre": centre, "scale": scale, "log_unit": log_unit}
-        found[name] = term._replace(**moved), columns
+        shift = (run.merged(term.label)[0] / len(raw)).astype(head.dtype)
+        found[name] = term.refitted(raw, shift)
         dtypes.append(head.dtype)
     if not found:
         raise ValueError("x holds no curves to stream. Use jfda.glm")
@@ -93,7 +91,7 @@ def glm(
     rows = read_rows(
         y, whole(each["weights"], "weights"), whole(each["offset"], "offset"), family, dtype
     )
-    fit = _glm.fit_terms(
+    fit = api.fit_terms(
         terms, list(blocks), rows, family, classes, options["lam"], options["lam_grid"]
     )
     announce(fit.status)

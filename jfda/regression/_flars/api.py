@@ -1,44 +1,41 @@
 """Selection among scalars and curves by functional least angle regression."""
 
-from typing import Any
+from typing import Any, Literal
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
-from jfda._core.results.status import announce, first_failure, holds, nonfinite, warn
-from jfda._core.runtime.chunks import chunk_size
-from jfda._core.runtime.compile import kernel
-from jfda._core.runtime.precision import is_traced, ratio
-from jfda.regression._flars.result import FLARSFit, FLARSPath
-from jfda.regression._flars.setup import Stacks, read_problem
-from jfda.regression._flars.smoothers import NORMALIZATIONS, read_lams
-from jfda.regression._flars.solve import Step, path
+from jfda._core.results.status import announce, holds, warn
+from jfda._core.runtime.precision import is_traced
+from jfda._types import BasisLike, Number, PerName, Predictors, Times
+from jfda.regression._flars.representations import Representation
+from jfda.regression._flars.result import FLARSFit
+from jfda.regression._flars.setup import read_problem
+from jfda.regression._flars.smoothers import NORMALIZATIONS, Normalization, read_lams
+from jfda.regression._flars.solve import select
 
+#: The rules mostly stop far earlier, and the fit warns if one keeps them all.
 DEFAULT_STEPS = 20
-#: The CD rule keeps the steps up to the last whose CD is this share of the largest.
-CD_SHARE = 0.1
+DEFAULT_FOLDS = 5
 
 
 def flars(
-    x: Any,
-    y: Any,
-    t: Any = None,
+    x: Predictors,
+    y: ArrayLike,
+    t: PerName[Times] | None = None,
     *,
-    representation: str = "basis",
-    normalization: str = "norm",
-    drop_threshold: Any = None,
+    representation: Representation = "basis",
+    normalization: Normalization = "norm",
+    drop_threshold: Number | None = None,
     max_steps: int | None = None,
-    stop: str = "cd",
-    folds: Any = None,
-    groups: Any = None,
-    basis: Any = None,
-    lam: Any = "gcv",
-    ridge: Any = 1.0,
-    mask: Any = None,
+    stop: Literal["cd", "cp", "cv"] = "cd",
+    folds: int | ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+    basis: PerName[BasisLike] | None = None,
+    lam: Literal["gcv"] | Number = "gcv",
+    ridge: Number = 1.0,
+    mask: PerName[ArrayLike] | None = None,
 ) -> FLARSFit:
     """Choose a linear model's predictors among many scalars and curves, admitting one at a step.
 
@@ -88,8 +85,17 @@ def flars(
     longest = min(count, len(y) - 2)
     asked = DEFAULT_STEPS if max_steps is None else checks.integer(max_steps, "max_steps", 1)
     train = _training_rows(folds, groups, len(y)).astype(y.dtype) if stop == "cv" else None
-    options = NORMALIZATIONS.index(normalization), min(asked, longest), stop, count
-    status, step, record, thetas = _fit(stacks, y, train, read_lams(lam, y.dtype), drop, *options)
+    status, step, record, thetas = select(
+        stacks,
+        y,
+        train,
+        read_lams(lam, y.dtype),
+        drop,
+        normalization=NORMALIZATIONS.index(normalization),
+        steps=min(asked, longest),
+        stop=stop,
+        count=count,
+    )
     announce(status)
     if max_steps is None and asked < longest and not is_traced(step) and int(step) == asked:
         warn(f"the stopping rule kept all {asked} steps, so it may want more. Raise max_steps")
@@ -121,69 +127,8 @@ def _training_rows(folds: Any, groups: Any, n: int) -> Any:
         if len(set(zip(subjects, fold, strict=True))) > subjects.max() + 1:
             raise ValueError("folds splits a subject of groups. Give its rows one fold")
     else:
-        fold = subjects % (5 if folds is None else checks.integer(folds, "folds", 2))
+        fold = subjects % (DEFAULT_FOLDS if folds is None else checks.integer(folds, "folds", 2))
     train = fold != np.arange(fold.max() + 1)[:, None]
     if (fewest := train.sum(axis=1).min()) < 3:
         raise ValueError(f"a fold leaves {fewest} rows to fit on. Use more folds or more subjects")
     return train
-
-
-@kernel("steps", "stop", "count")
-def _fit(
-    stacks: Stacks,
-    y: Array,
-    train: Array | None,
-    lams: Array,
-    drop: Array | None,
-    normalization: int,
-    steps: int,
-    stop: str,
-    count: int,
-) -> tuple[Array, Array, FLARSPath, Any]:
-    n, unit = len(y), lax.stop_gradient(abs(y).max())
-
-    def on(rows: Array) -> Step:
-        return path(stacks, ratio(y, unit), rows, lams, drop, normalization, steps, stop == "cp")
-
-    cv_rmse = cp = None
-    if train is None:
-        full = on(jnp.ones_like(y))
-    else:
-        # The full fit rides with the folds, so that the path is compiled once.
-        rows = jnp.concatenate([jnp.ones_like(y)[None], train])
-        fits = chunk_size(stacks.curves.size + stacks.scalars.size) >= len(rows)
-        paths = jax.vmap(on)(rows) if fits else lax.map(on, rows)
-        full = jax.tree.map(lambda leaf: leaf[0], paths)
-        cv_rmse = unit * jnp.sqrt(paths.held_out.sum(axis=0) / n)
-
-    taken = full.entered >= 0
-    distance = unit * full.distance / (n - 1) ** 0.5
-    cd = full.correlation * distance
-    if full.df is not None:
-        noise = full.rss[-1] / jnp.maximum(n - 1 - full.df[-1], 1)
-        cp = full.rss / jnp.maximum(noise, jnp.finfo(y.dtype).eps ** 2) - n + 2 * (full.df + 1)
-    score = cp if cv_rmse is None else cv_rmse
-    if score is None:
-        step = jnp.max(jnp.where(taken & (cd >= CD_SHARE * cd.max()), jnp.arange(steps) + 1, 0))
-    else:
-        step = (jnp.argmin(jnp.where(taken, score, jnp.inf)) + 1) * taken[0]
-
-    entered = jnp.where(taken, stacks.positions[full.entered], -1)
-    active = full.active[:, jnp.argsort(stacks.positions)[:count]]
-    rss = unit**2 * full.rss
-    record = FLARSPath(
-        entered=entered,
-        active=active,
-        distance=distance,
-        correlation=full.correlation,
-        cd=cd,
-        lams=full.lam,
-        rss=rss,
-        df=full.df,
-        cp=cp,
-        cv_rmse=cv_rmse,
-    )
-    thetas = tuple(unit * jnp.pad(theta, ((1, 0), (0, 0), (0, 0))) for theta in full.thetas)
-    invalid = (lams <= 0).any() | (drop is not None and (drop <= 0) | (drop >= 1))
-    broken = nonfinite(stacks.scalars.sum(), stacks.curves.sum(), y, thetas, record)
-    return first_failure(INVALID=invalid, NONFINITE=broken), step, record, thetas

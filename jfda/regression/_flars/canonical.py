@@ -1,19 +1,19 @@
 """The penalised canonical correlation of a response with a group of scalars and curves."""
 
-from typing import Any
+from typing import Any, Literal
 
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from jfda._core.results import summary
 from jfda._core.results.fit import Fit
-from jfda._core.results.status import announce, first_failure, nonfinite
-from jfda._core.runtime.compile import kernel
-from jfda._core.runtime.precision import is_traced, ratio, safe_sqrt
-from jfda.regression._flars.setup import Candidates, Stacks, read_problem
-from jfda.regression._flars.smoothers import joint_fit, read_lams
-from jfda.regression._flars.solve import restandardised
+from jfda._core.results.status import announce
+from jfda._core.runtime.precision import is_traced
+from jfda._types import BasisLike, Number, PerName, Predictors, Times
+from jfda.regression._flars.representations import Representation
+from jfda.regression._flars.setup import Candidates, read_problem
+from jfda.regression._flars.smoothers import read_lams
+from jfda.regression._flars.solve import correlate
 
 
 class CanonicalCorrelation(Fit):
@@ -40,15 +40,15 @@ class CanonicalCorrelation(Fit):
 
 
 def canonical_correlation(
-    x: Any,
-    y: Any,
-    t: Any = None,
+    x: Predictors,
+    y: ArrayLike,
+    t: PerName[Times] | None = None,
     *,
-    representation: str = "basis",
-    basis: Any = None,
-    lam: Any = "gcv",
-    ridge: Any = 1.0,
-    mask: Any = None,
+    representation: Representation = "basis",
+    basis: PerName[BasisLike] | None = None,
+    lam: Literal["gcv"] | Number = "gcv",
+    ridge: Number = 1.0,
+    mask: PerName[ArrayLike] | None = None,
 ) -> CanonicalCorrelation:
     """The largest cov(u, y) / sqrt((var(u) + penalty) var(y)) over linear combinations u of `x`.
 
@@ -70,7 +70,7 @@ def canonical_correlation(
             f"x has {free} scalar columns, which fit any response on {len(y)} rows perfectly. "
             "Select among them with flars"
         )
-    status, correlation, scores, lam, thetas = _correlate(stacks, y, read_lams(lam, y.dtype))
+    status, correlation, scores, lam, thetas = correlate(stacks, y, read_lams(lam, y.dtype))
     if not is_traced(y) and not y.any():
         raise ValueError("y is constant, so it has no correlation with anything")
     announce(status)
@@ -82,21 +82,3 @@ def canonical_correlation(
         _candidates=candidates,
         _thetas=thetas,
     )
-
-
-@kernel()
-def _correlate(stacks: Stacks, y: Array, lams: Array) -> tuple[Any, ...]:
-    y, rows = ratio(y, lax.stop_gradient(abs(y).max())), jnp.ones_like(y)
-    (scalars, curves), factors = zip(
-        *(restandardised(stack, rows) for stack in (stacks.scalars, stacks.curves)), strict=True
-    )
-    thetas, fitted, lam = joint_fit(scalars, curves, None, y, lams, len(y))
-    explained = fitted @ y
-    scale = ratio(jnp.ones_like(lam), safe_sqrt(explained / (len(y) - 1)))
-    weights = tuple(scale * f[:, None] * theta for f, theta in zip(factors, thetas, strict=True))
-    status = first_failure(
-        INVALID=(lams <= 0).any(),
-        NONFINITE=nonfinite(scalars.sum(), curves.sum(), y, weights),
-        UNIDENTIFIED=~y.any(),
-    )
-    return status, safe_sqrt(ratio(explained, y @ y)), scale * fitted, lam, weights

@@ -4,7 +4,7 @@ With time mapped to [0, 1], the penalty is the integral of beta''^2 + ridge beta
 functions that are orthonormal under it, so a smoothness penalty is a plain ridge from here on.
 """
 
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -16,15 +16,17 @@ from jfda._core.runtime.precision import HostArray, is_traced, namespace
 from jfda._core.runtime.pytree import Pytree, freeze, static
 from jfda.basis import Basis, BSplineBasis, Derivative, LegendreBasis
 from jfda.basis._internal import b_splines, distinct_times, l2_spectrum, trapezoid
+from jfda.regression._terms.functional import COARSE_POINTS, FINE_POINTS, averages, even_times
 
-REPRESENTATIONS = "grid", "quadrature", "basis"
+Representation = Literal["grid", "quadrature", "basis"]
+REPRESENTATIONS = get_args(Representation)
 #: How many B-splines or quadrature nodes there are by default.
 SIZE = 18
 #: A grid has a coefficient for each time, and the cost grows with the cube of their number.
 MOST_GRID_POINTS = 500
 
 
-class Coordinates(Pytree):
+class CurveCoordinates(Pytree):
     """Coefficient curves are `transform @ theta`, and their columns are `x @ functionals`."""
 
     basis: Basis
@@ -36,15 +38,14 @@ class Coordinates(Pytree):
     form: str = static()
 
 
-def even_times(domain: Any, representation: str) -> HostArray:
-    """A grid for curves that came without a shared one."""
-    steps = np.linspace(0, 1, 101 if representation == "grid" else 401)
-    return domain[0] + (domain[1] - domain[0]) * steps
+def default_times(domain: Any, representation: str) -> HostArray:
+    """A grid for curves that came without one. It is coarse if each time gets a coefficient."""
+    return even_times(domain, COARSE_POINTS if representation == "grid" else FINE_POINTS)
 
 
 def coordinates(
     sample: Sample, used: np.ndarray | None, representation: str, basis: Any, ridge: Any
-) -> Coordinates:
+) -> CurveCoordinates:
     """The coordinates for curves on the times of this sample. Only those `used` have weight."""
     if used is not None:
         # The ends stay, since they are the domain.
@@ -54,32 +55,32 @@ def coordinates(
     shared, count = sample.t.ndim == 1, distinct_times(sample)
     if count < 2:
         raise ValueError(f"{sample.name} has only one time. Pass a scalar with shape (n,)")
-    t = sample.t if shared else even_times(sample.domain, representation)
+    t = sample.t if shared else default_times(sample.domain, representation)
     if representation == "basis":
         basis = b_splines(basis, sample, 2, min(count, SIZE - 2))
-        parts = _in_basis(t, basis, ridge)
+        basis, transform, functionals = _in_basis(t, basis, ridge)
     elif is_traced(t):
         raise ValueError(f'representation="{representation}" needs concrete times. Use "basis"')
     elif representation == "quadrature":
         nodes = min(count, SIZE) if basis is None else checks.integer(basis, "basis", 2)
-        parts = _at_gauss_nodes(t, nodes, ridge)
+        basis, transform, functionals = _at_gauss_nodes(t, nodes, ridge)
     elif len(t) > MOST_GRID_POINTS:
         raise ValueError(
             f'representation="grid" takes up to {MOST_GRID_POINTS} times, but {sample.name} has '
             f'{len(t)}. Use "basis" or "quadrature"'
         )
     else:
-        parts = _on_grid(t, ridge)
-    return Coordinates(
-        basis=parts[0],
-        transform=parts[1],
-        functionals=parts[2],
+        basis, transform, functionals = _on_grid(t, ridge)
+    return CurveCoordinates(
+        basis=basis,
+        transform=transform,
+        functionals=functionals,
         t=freeze(t),
         form="grid" if shared else "own",
     )
 
 
-def _on_all_times(found: Coordinates, t: np.ndarray, used: np.ndarray) -> Coordinates:
+def _on_all_times(found: CurveCoordinates, t: np.ndarray, used: np.ndarray) -> CurveCoordinates:
     rows = found.functionals[np.cumsum(used) - 1] * used[:, None]
     return found._replace(functionals=rows, t=freeze(t))
 
@@ -87,10 +88,9 @@ def _on_all_times(found: Coordinates, t: np.ndarray, used: np.ndarray) -> Coordi
 @remembered
 def _in_basis(t: HostArray, basis: Basis, ridge: Any) -> tuple[Any, ...]:
     spectrum, xp = l2_spectrum(basis, Derivative(2)._root(basis)), namespace(basis, ridge)
-    roughness = spectrum.roughness * xp.exp(spectrum.log_unit + 3 * xp.log(basis._length))
-    transform = spectrum.transform / xp.sqrt(roughness + ridge)
-    weights = trapezoid((t - basis.domain[0]) / basis._length)
-    return basis, transform, weights[:, None] * basis._matrix(t) @ transform
+    eigenvalues = spectrum.roughness * xp.exp(spectrum.log_unit + 3 * xp.log(basis._length))
+    transform = spectrum.transform / xp.sqrt(eigenvalues + ridge)
+    return basis, transform, averages(t, basis) @ transform
 
 
 @remembered

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
 from jfda._core.results import summary
@@ -12,6 +13,7 @@ from jfda._core.results.fit import Fit
 from jfda._core.runtime.compile import kernel
 from jfda._core.runtime.precision import is_traced, precise
 from jfda._core.runtime.pytree import Pytree, static
+from jfda._types import PerName, Predictors, Times
 from jfda.regression._flars.setup import Candidates
 from jfda.regression._terms.base import Term
 from jfda.regression._terms.predictors import named, new_columns
@@ -89,22 +91,35 @@ class FLARSFit(Fit):
         """The chosen model's prediction where every predictor is zero."""
         return self._mean + sum(jnp.sum(t.at_zero() * theta) for t, theta in self._terms(None))
 
-    def coefficients_at(self, step: Any) -> dict[str, Any]:
+    def coefficients_at(self, step: int | Array | None) -> dict[str, Any]:
         """The coefficients after that many steps. Under a transform every candidate has one."""
         return {term.name: term.coefficient(theta) for term, theta in self._terms(step)}
 
-    def predict(self, x: Any, step: Any = None, *, t: Any = None, mask: Any = None) -> Array:
+    def predict(
+        self,
+        x: Predictors,
+        step: int | Array | None = None,
+        *,
+        t: PerName[Times] | None = None,
+        mask: PerName[ArrayLike] | None = None,
+    ) -> Array:
         """The response's mean for new rows, after `step` steps or else at the chosen one.
 
         `x` needs only the predictors in that model. Pass `t` for curves on other times.
         """
-        x = named(x) if self.names[1:] or hasattr(x, "keys") else {self.names[0]: x}
+        given: dict[str, Any]
+        given = named(x) if self.names[1:] or hasattr(x, "keys") else {self.names[0]: x}
         pairs = self._terms(step)
         if not pairs:
-            return jnp.full(len(next(iter(x.values()))), self._mean)
+            return jnp.full(len(next(iter(given.values()))), self._mean)
         terms, thetas = zip(*pairs, strict=True)
-        blocks = new_columns(terms, x, t, mask)
+        blocks = new_columns(terms, given, t, mask)
         return self._mean + sum(_times(*pair) for pair in zip(blocks, thetas, strict=True))
+
+    def _measure(self, name: str) -> Array | None:
+        """The path's "cd", "rss", "cp" or "cv", if the fit computed it."""
+        path = self.path
+        return {"cd": path.cd, "rss": path.rss, "cp": path.cp, "cv": path.cv_rmse}[name]
 
     def _require_one(self) -> None:
         if np.ndim(self.step):
@@ -133,7 +148,7 @@ class FLARSFit(Fit):
 
     def _lines(self) -> list[str]:
         path, chosen = self.path, self.selected
-        scores = np.asarray({"cd": path.cd, "cp": path.cp, "cv": path.cv_rmse}[self._stop])
+        scores = np.asarray(self._measure(self._stop))
         rows = [
             (name, str(i + 1), np.asarray(path.rss)[i], scores[i], "yes" * (name in chosen))
             for i, name in enumerate(self.entry_order)

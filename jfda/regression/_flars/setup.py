@@ -1,20 +1,20 @@
 """Many predictors as two stacks of columns: one for scalars and categories, one for curves.
 
-A compiled call for each of hundreds of candidates would cost more than the whole path. So concrete
-arrays are integrated in NumPy, and curves that share their times share one set-up.
+A compiled call for each of hundreds of candidates would cost more than the whole path. So the
+predictors are read as for `glm`, but concrete arrays are integrated in NumPy, curves that share
+their times share one set-up, and a whole stack is standardised at once.
 """
 
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jfda._core.inputs import checks
-from jfda._core.inputs.sample import read_sample
+from jfda._core.inputs.sample import Sample, read_sample
 from jfda._core.runtime.precision import (
     HostArray,
     constant,
@@ -28,20 +28,17 @@ from jfda._core.runtime.pytree import Pytree, static, thaw
 from jfda.basis import Curves
 from jfda.regression._flars.representations import (
     REPRESENTATIONS,
-    Coordinates,
+    CurveCoordinates,
     coordinates,
-    even_times,
+    default_times,
 )
-from jfda.regression._terms.base import (
-    Categorical,
-    Scalar,
-    Term,
-    indicators,
-    is_categorical,
-    levels_of,
-)
-from jfda.regression._terms.functional import Functional, _of_sample, times_seen
-from jfda.regression._terms.predictors import by_name, common_dtype, named, rank_of
+from jfda.regression._terms.base import Categorical, Scalar, Term, read_column
+from jfda.regression._terms.functional import Functional, integrate, times_seen
+from jfda.regression._terms.predictors import Predictor, common_dtype, each_predictor, named
+
+#: A block that varies by fewer units in the last place than this is constant but for rounding.
+#: It is generous, since a curve's columns are sums over its times.
+ROUNDING_UNITS = 32
 
 
 class Stacks(Pytree):
@@ -61,9 +58,10 @@ class Candidates(Pytree):
     places: tuple[tuple[int, ...], ...] = static()
     #: For each row of the stack of scalars: the levels of a category, or None.
     levels: tuple[Any, ...] = static()
-    grids: tuple[Coordinates, ...]
+    grids: tuple[CurveCoordinates, ...]
     #: For each grid: the mean curves, and the mean columns about them, which gaps make non-zero.
     means: tuple[tuple[Float[Array, "curves p"], Float[Array, "curves K"]], ...]
+    #: What was taken off the scalars' columns, and what then divided each block of both stacks.
     origins: Float[HostArray, "M Q"]
     scales: tuple[Float[Array, " M"], Float[Array, " J"]]
 
@@ -75,8 +73,19 @@ class Candidates(Pytree):
         if curve:
             grid = self.grids[curve[0]]
             mean, centre = (part[curve[1]] for part in self.means[curve[0]])
-            parts = grid.transform, 0 * centre + 1, 0.0, grid.t, mean, grid.functionals, grid.form
-            term = Functional(name, centre, scale, grid.basis, *parts)
+            term = Functional(
+                name=name,
+                centre=centre,
+                scale=scale,
+                basis=grid.basis,
+                transform=grid.transform,
+                roughness=0 * centre + 1,  # in these coordinates the penalty is a plain ridge
+                log_unit=0.0,
+                t=grid.t,
+                mean=mean,
+                functionals=grid.functionals,
+                form=grid.form,
+            )
         elif (levels := self.levels[row]) is not None:
             centre = self.origins[row, : len(levels) - 1].astype(scale.dtype)
             term = Categorical(name=name, centre=centre, scale=scale, levels=levels)
@@ -101,94 +110,92 @@ def read_problem(
         raise ValueError("x holds no predictors")
     checks.finite(y, "y")
     dtype = common_dtype(y, *x.values())
-    candidates, stacks = _read(x, len(y), dtype, t, mask, basis, representation, ridge)
+    predictors = list(each_predictor(x, len(y), t, basis, mask))
+    candidates, stacks = _read(predictors, len(y), dtype, representation, ridge)
     y = on_host(y)
     shifted = y - y[0]  # so that a constant becomes exactly zero
     mean, departures = to_dtype((y[0] + shifted.mean(), shifted - shifted.mean()), dtype)
     return candidates, stacks, mean, departures
 
 
+class _SharedGrid(NamedTuple):
+    """One set-up, and the curves that use it: their rows of the stack, and their means."""
+
+    number: int
+    coordinates: CurveCoordinates
+    rows: list[int]
+    means: list[Any]
+
+    def moments(self, centres: HostArray, dtype: np.dtype) -> tuple[Any, Any]:
+        """Its entry of `Candidates.means`, given the centres of the whole stack."""
+        functionals = self.coordinates.functionals
+        means = namespace(self.means).array(self.means, dtype)
+        rest = centres[np.array(self.rows), : functionals.shape[1]] - _product(means, functionals)
+        return means, rest.astype(dtype)
+
+
 @precise
 @np.errstate(invalid="ignore", over="ignore")  # a sum that is not finite prompts the full checks
 def _read(
-    x: Mapping[str, Any], n: int, dtype: np.dtype, t: Any, mask: Any, basis: Any, *options: Any
+    predictors: list[Predictor], n: int, dtype: np.dtype, representation: str, ridge: Any
 ) -> tuple[Candidates, Stacks]:
-    times, masks, bases = (
-        by_name(option, label, list(x))
-        for label, option in (("t", t), ("mask", mask), ("basis", basis))
-    )
     scalars: list[Any] = []
     curves: list[Any] = []
     places: list[tuple[int, ...]] = []
     levels: list[Any] = []
-    grids: dict[Any, tuple[int, Coordinates, list[Any]]] = {}
-    for name, value in x.items():
-        label = f"x[{name!r}]"
-        if _rank(value, label, n) == 1:
+    grids: dict[Any, _SharedGrid] = {}
+    for one in predictors:
+        if one.is_curve:
+            curve, grid = _on_a_grid(one, grids, representation, ridge)
+            mean, columns = _curve(curve, grid.coordinates, dtype)
+            places.append((len(curves), grid.number, len(grid.rows)))
+            grid.rows.append(len(curves))
+            grid.means.append(mean)
+            curves.append(columns)
+        else:
+            columns, found = _scalar(one)
             places.append((len(scalars),))
-            columns, found = _scalar(value, label)
             scalars.append(columns)
             levels.append(found)
-            continue
-        at, seen, size = times[name], masks[name], bases[name]
-        key: Any = id(at), id(size), getattr(value, "shape", name)
-        if isinstance(value, Curves):
-            at, seen = even_times(value.domain, options[0]), None
-            key, value = name, value(at)
-        used = None
-        if seen is not None or not _is_plain(value) or math.isnan(value[0].sum()):
-            used = times_seen(read_sample(value, at, seen, label))[1]
-            key = key if used is None else (key, used.tobytes())
-        if key not in grids:
-            sample = read_sample(value, at, seen, label)
-            sample = dataclasses.replace(sample, mask=None)  # one candidate's gaps are its own
-            grids[key] = len(grids), coordinates(sample, used, options[0], size, options[1]), []
-        number, grid, means = grids[key]
-        places.append((len(curves), number, len(means)))
-        mean, columns = _curve(value, at, seen, label, grid, dtype)
-        means.append(mean)
-        curves.append(columns)
 
     scalar_stack, origins, scalar_scales = _stacked(scalars, n, dtype)
     curve_stack, centres, curve_scales = _stacked(curves, n, dtype)
-
-    def averages(number: int, grid: Coordinates, means: list[Any]) -> tuple[Any, Any]:
-        rows = np.array([place[0] for place in places if place[1:2] == (number,)])
-        mean = namespace(means).array(means, dtype)
-        rest = centres[rows, : grid.functionals.shape[1]] - _product(mean, grid.functionals)
-        return mean, rest.astype(dtype)
-
-    positions = [
-        [i for i, place in enumerate(places) if len(place) == size] or [len(x)] for size in (1, 3)
-    ]
     candidates = Candidates(
-        names=tuple(x),
+        names=tuple(one.name for one in predictors),
         places=tuple(places),
         levels=tuple(levels),
-        grids=tuple(to_dtype(grid, dtype) for _, grid, _ in grids.values()),
-        means=tuple(averages(*entry) for entry in grids.values()),
+        grids=tuple(to_dtype(grid.coordinates, dtype) for grid in grids.values()),
+        means=tuple(grid.moments(centres, dtype) for grid in grids.values()),
         origins=origins,
         scales=(scalar_scales, curve_scales),
     )
-    return candidates, Stacks(
-        scalars=scalar_stack,
-        curves=curve_stack,
-        positions=np.concatenate(positions, dtype=np.int32),
-    )
+    of_scalars = [i for i, one in enumerate(predictors) if not one.is_curve] or [len(predictors)]
+    of_curves = [i for i, one in enumerate(predictors) if one.is_curve] or [len(predictors)]
+    positions = np.array(of_scalars + of_curves, np.int32)
+    return candidates, Stacks(scalars=scalar_stack, curves=curve_stack, positions=positions)
 
 
-def _rank(value: Any, label: str, n: int) -> int:
-    plain = isinstance(value, np.ndarray) and value.dtype != object
-    rank = value.ndim if plain else rank_of(value)
-    if rank not in (1, 2):
-        raise ValueError(f"{label} must be (n,), or curves as (n, p); got {rank} axes")
-    if len(value) != n:
-        shape = getattr(value, "shape", (len(value),))
-        raise ValueError(
-            f"{label} has shape {shape}, but y has {n} rows."
-            + " Curves are rows: try its transpose, .T" * (shape[1:] == (n,))
-        )
-    return rank
+def _on_a_grid(
+    one: Predictor, grids: dict[Any, _SharedGrid], representation: str, ridge: Any
+) -> tuple[Predictor, _SharedGrid]:
+    """The predictor as values at times, and its set-up, which is added to `grids` if it is new."""
+    key: Any = id(one.t), id(one.basis), getattr(one.value, "shape", one.name)
+    if isinstance(one.value, Curves):
+        t = default_times(one.value.domain, representation)
+        key, one = one.name, one._replace(value=one.value(t), t=t, mask=None)
+    used = None
+    if one.mask is not None or not _is_plain(one.value) or math.isnan(one.value[0].sum()):
+        used = times_seen(_sample(one))[1]
+        key = key if used is None else (key, used.tobytes())
+    if key not in grids:
+        sample = dataclasses.replace(_sample(one), mask=None)  # one candidate's gaps are its own
+        found = coordinates(sample, used, representation, one.basis, ridge)
+        grids[key] = _SharedGrid(number=len(grids), coordinates=found, rows=[], means=[])
+    return one, grids[key]
+
+
+def _sample(one: Predictor) -> Sample:
+    return read_sample(one.value, one.t, one.mask, one.label)
 
 
 @functools.lru_cache(maxsize=32)
@@ -206,32 +213,26 @@ def _is_plain(value: Any) -> bool:
     return type(value) is np.ndarray and value.dtype.kind in "fiub"
 
 
-def _scalar(value: Any, label: str) -> tuple[Any, Any]:
+def _scalar(one: Predictor) -> tuple[Any, Any]:
     """Its columns as rows, and its levels if it is a category."""
-    if _is_plain(value) and math.isfinite(_averaging(len(value)).dot(value)):
-        return value[None], None
-    if is_categorical(value):
-        levels = levels_of(value, label)
-        return indicators(value, label, levels).T, levels
-    values = checks.raw_times(value, label)
-    checks.finite(values, label)
-    return on_host(values)[None], None
+    if _is_plain(one.value) and math.isfinite(_averaging(len(one.value)).dot(one.value)):
+        return one.value[None], None
+    raw, levels = read_column(one.value, one.label)
+    return on_host(raw).T, levels
 
 
-def _curve(
-    value: Any, t: Any, mask: Any, label: str, grid: Coordinates, dtype: np.dtype
-) -> tuple[Any, Any]:
+def _curve(one: Predictor, grid: CurveCoordinates, dtype: np.dtype) -> tuple[Any, Any]:
     """The mean curve, and the columns as rows. Gaps and tracers take the path that `glm` takes."""
-    if not (_is_plain(value) and mask is None and grid.form == "grid"):
-        sample = read_sample(value, t, mask, label)
-        if sample.mask is None and namespace(sample.y) is np:
-            return _curve(np.asarray(sample.y, float), t, None, label, grid, dtype)
-    else:
-        mean = _averaging(len(value)).dot(value)
+    if _is_plain(one.value) and one.mask is None and grid.form == "grid":
+        mean = _averaging(len(one.value)).dot(one.value)
         if math.isfinite(_averaging(len(mean)).dot(mean)):
-            return mean, grid.functionals.T @ value.T
-        sample = read_sample(value, t, mask, label).with_gaps()
-    mean, raw = _of_sample(sample, grid.basis, thaw(grid.t), to_dtype(grid.functionals, dtype))
+            return mean, grid.functionals.T @ one.value.T
+        sample = _sample(one).with_gaps()
+    else:
+        sample = _sample(one)
+        if sample.mask is None and namespace(sample.y) is np:
+            return _curve(one._replace(value=np.asarray(sample.y, float), mask=None), grid, dtype)
+    mean, raw = integrate(sample, grid.basis, thaw(grid.t), to_dtype(grid.functionals, dtype))
     # Restoring the mean lets `_stacked` see how large rounding errors are.
     return on_host(mean), (on_host(raw) + _product(mean, grid.functionals)).T
 
@@ -249,7 +250,7 @@ def _stacked(blocks: list[Any], n: int, dtype: np.dtype) -> tuple[Any, Any, Any]
     centres = first + offsets
     flat = constant(stack).reshape(len(stack), -1)
     size = xp.sqrt(xp.vecdot(flat, flat))
-    varies = ~(size <= 32 * epsilon(stack) * n**0.5 * abs(centres).max(axis=1))
+    varies = ~(size <= ROUNDING_UNITS * epsilon(stack) * n**0.5 * abs(centres).max(axis=1))
     scales = xp.where(varies, size, 1)
     stack *= (varies / scales)[:, None, None]
     return stack.astype(dtype, copy=False), centres, scales.astype(dtype)

@@ -6,7 +6,7 @@ quadratic forms need only A times a vector. So no n x n matrix is formed.
 """
 
 import functools
-from typing import Any
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +20,29 @@ from jfda._core.runtime.compile import beyond_gradients
 from jfda._core.runtime.precision import epsilon, precise, ratio, safe_sqrt
 from jfda._core.runtime.pytree import Pytree
 
-NORMALIZATIONS = "norm", "trace", "identity"
+Normalization = Literal["norm", "trace", "identity"]
+NORMALIZATIONS = get_args(Normalization)
 #: What GCV chooses from, for blocks of size 1. The smoothest is first, so that it wins a tie.
 LAMS = np.logspace(1, -9, 21)
+#: GCV counts each degree of freedom this many times, against its habit of undersmoothing.
 DISCOUNT = 1.4
+#: Units in the last place: more than the rounding in a cross-product of unit columns.
+JITTER_UNITS = 16
+#: The middle of `LAMS`. float32 resolves seven decades below the largest eigenvalue, and the
+#: inverse of a matrix with this ridge resolves as many on each side of it.
+FLOAT32_SHIFT = 1e-4
+#: The numbers of active curves for which a solve is compiled. Most paths stop among the first.
+SOLVE_SIZES = 1, 2, 3, 4, 5, 6, 9, 13, 20, 30
+#: Copies differ by about epsilon^2 in squared distance. Up to this power of it counts as rounding.
+COPY_EXPONENT = 1.2
+
+
+class Forms(NamedTuple):
+    """r'Sr, r'Su and u'Su, for a residual r, a direction u and a normalised smoother S."""
+
+    rr: Array
+    ru: Array
+    uu: Array
 
 
 def read_lams(lam: Any, dtype: np.dtype) -> Any:
@@ -36,7 +55,7 @@ def read_lams(lam: Any, dtype: np.dtype) -> Any:
 
 def jitter(x: Array) -> float:
     """A relative ridge that keeps collinear columns solvable."""
-    return 16 * epsilon(x)
+    return JITTER_UNITS * epsilon(x)
 
 
 def _ridged(gram: Array, lam: Any) -> Array:
@@ -45,8 +64,7 @@ def _ridged(gram: Array, lam: Any) -> Array:
 
 def ridge_solve(gram: Array, lam: Any, right: Array) -> Array:
     """(gram + diag(lam))^-1 right."""
-    lower = linalg.cholesky(_ridged(gram, lam))
-    return linalg.solve_triangular(lower.T, linalg.solve_triangular(lower, right, lower=True))
+    return linalg.cho_solve(linalg.cholesky(_ridged(gram, lam)), right)
 
 
 def _spectrum(gram: Array) -> tuple[Array, Array]:
@@ -56,16 +74,13 @@ def _spectrum(gram: Array) -> tuple[Array, Array]:
     if gram.dtype != jnp.float32:
         values, vectors = linalg.eigh(gram)
         return jnp.maximum(values, 0), vectors
-    # float32 resolves seven decades below the largest eigenvalue. A shifted inverse resolves as
-    # many on each side of the shift.
-    shift = 1e-4
-    vectors = linalg.eigh(linalg.inverse(_ridged(gram, shift)))[1]
+    vectors = linalg.eigh(linalg.inverse(_ridged(gram, FLOAT32_SHIFT)))[1]
     return jnp.maximum(jnp.sum(vectors * (gram @ vectors), axis=0), 0), vectors
 
 
 def _gcv(rss: Array, df: Array, count: Array) -> Array:
-    room = count - 1 - DISCOUNT * df
-    return jnp.where(room > 0, jnp.maximum(rss, 0) / room**2, jnp.inf)
+    residual_df = count - 1 - DISCOUNT * df
+    return jnp.where(residual_df > 0, jnp.maximum(rss, 0) / residual_df**2, jnp.inf)
 
 
 def _size(normalization: Any, trace: Array, squares: Array) -> Array:
@@ -82,10 +97,11 @@ class Smoothers(Pytree):
     gains: Float[Array, "J L K"]
     savings: Float[Array, "J L K"]
     df: Float[Array, "J L"]
+    #: What normalises each smoother.
     sizes: Float[Array, "J L"]
 
-    def forms(self, pair: Float[Array, "2 n"], count: Array) -> tuple[Float[Array, "3 J"], Array]:
-        """r'Sr, r'Su and u'Su for each normalised smoother S, and the lam that GCV chose for r."""
+    def forms(self, pair: Float[Array, "2 n"], count: Array) -> tuple[Forms, Array]:
+        """Each candidate's forms in the pair (r, u), and the lam that GCV chose for r."""
         pair = lax.stop_gradient(pair)
         flat = self.axes.reshape(-1, pair.shape[1])
         r, u = ((flat @ vector).reshape(self.axes.shape[:2]) for vector in pair)
@@ -93,45 +109,47 @@ class Smoothers(Pytree):
         best = jnp.argmin(_gcv(rss, self.df, count), axis=1)
         rows = jnp.arange(len(best))
         gain = ratio(self.gains[rows, best], self.sizes[rows, best, None])
-        return jnp.sum(gain * jnp.stack([r * r, r * u, u * u]), axis=-1), self.lams[best]
+        rr, ru, uu = jnp.sum(gain * jnp.stack([r * r, r * u, u * u]), axis=-1)
+        return Forms(rr=rr, ru=ru, uu=uu), self.lams[best]
 
 
 def smoothers(stack: Float[Array, "J K n"], lams: Array, normalization: Any) -> Smoothers:
     stack, lams = lax.stop_gradient((stack, lams))
     values, vectors = jax.vmap(_spectrum)(stack @ stack.mT)
     gains = 1 / (values[:, None] + lams[:, None])
-    kept = values[:, None] * gains
-    df = kept.sum(axis=-1)
-    sizes = _size(normalization, df, jnp.sum(kept**2, axis=-1))
+    shrinkage = values[:, None] * gains
+    df = shrinkage.sum(axis=-1)
+    sizes = _size(normalization, df, jnp.sum(shrinkage**2, axis=-1))
     return Smoothers(
         axes=vectors.mT @ stack,
         lams=lams,
         gains=gains,
-        savings=gains * (2 - kept),
+        savings=gains * (2 - shrinkage),
         df=df,
         sizes=sizes,
     )
 
 
-def exact_forms(block: Array, lam: Array, pair: Array, normalization: Any) -> Float[Array, " 3"]:
+def exact_forms(block: Array, lam: Array, pair: Array, normalization: Any) -> Forms:
     """`Smoothers.forms` for one candidate, by a solve, which has a gradient."""
     gram, seen = block @ block.T, block @ pair.T
     solved = ridge_solve(gram, lam, jnp.concatenate([seen, gram], axis=1))
     forms, hat = seen.T @ solved[:, :2], solved[:, 2:]
     size = _size(normalization, jnp.trace(hat), jnp.sum(hat * hat.T))
-    return ratio(jnp.stack([forms[0, 0], forms[0, 1], forms[1, 1]]), size)
+    forms = ratio(forms, size)
+    return Forms(rr=forms[0, 0], ru=forms[0, 1], uu=forms[1, 1])
 
 
 def _penalised(
-    rows: Array, r: Array, lams: Array, count: Array, spent: Array
+    rows: Array, r: Array, lams: Array, count: Array, scalar_df: Array
 ) -> tuple[Array, Array]:
-    """Ridge coefficients, and the lam that GCV chooses if `spent` degrees of freedom are gone."""
+    """Ridge coefficients, and the lam that GCV chooses once the scalars have had their df."""
     gram, right, lam = rows @ rows.T, rows @ r, lams[0]
     if len(lams) > 1:
         values, vectors = _spectrum(lax.stop_gradient(gram))
         gains = 1 / (values + lams[:, None])
         rss = r @ r - (gains * (2 - values * gains)) @ (right @ vectors) ** 2
-        lam = lams[jnp.argmin(_gcv(rss, spent + gains @ values, count))]
+        lam = lams[jnp.argmin(_gcv(rss, scalar_df + gains @ values, count))]
     return ridge_solve(gram, lam, right), lam
 
 
@@ -141,7 +159,7 @@ def _on_filled(filled: Array, width: int, rows: Array, r: Array, *rest: Any) -> 
     This is the dearest part of a step, so it runs at one of a few sizes rather than the padded one.
     """
     blocks = len(rows) // width
-    counts = sorted({min(count, blocks) for count in (1, 2, 3, 4, 5, 6, 9, 13, 20, 30, blocks)})
+    counts = sorted({min(count, blocks) for count in (*SOLVE_SIZES, blocks)})
 
     def leading(size: int, rows: Array, *others: Any) -> tuple[Array, Array]:
         theta, lam = _penalised(rows[:size], *others)
@@ -172,11 +190,12 @@ def joint_fit(
     coefficients, the fitted values and lam.
     """
     free, smooth = scalars.reshape(-1, len(r)), curves.reshape(-1, len(r))
+    # Frisch-Waugh: take the scalars out of the curves and of r, and solve for the curves first.
     gram, others = free @ free.T, jnp.concatenate([smooth, r[None]])
     slopes = ridge_solve(gram, jitter(r), jnp.concatenate([free @ others.T, gram], axis=1))
-    slopes, free_df = slopes[:, : len(others)], jnp.trace(slopes[:, len(others) :])
+    slopes, scalar_df = slopes[:, : len(others)], jnp.trace(slopes[:, len(others) :])
     others = others - slopes.T @ free
-    problem = others[:-1], others[-1], lams, count, free_df
+    problem = others[:-1], others[-1], lams, count, scalar_df
     if filled is None or (len(lams) == 1 and not beyond_gradients()):
         theta, lam = _penalised(*problem)
     else:
@@ -199,4 +218,4 @@ def fingerprints(stacks: Any) -> Float[Array, "C n"]:
 def copies(prints: Float[Array, "C n"], of: Array) -> Array:
     """Which candidates repeat this one. Differences are formed, as 1 - cosine would cancel."""
     differences = prints - jnp.sign(prints @ prints[of])[:, None] * prints[of]
-    return jnp.sum(differences**2, axis=1) < epsilon(prints) ** 1.2
+    return jnp.sum(differences**2, axis=1) < epsilon(prints) ** COPY_EXPONENT

@@ -1,238 +1,106 @@
-"""The path of functional LARS, as one scan.
+"""The kernels: the path with its stopping rule, and the canonical correlation."""
 
-A step admits a candidate, fits the residual r on the active ones, and moves along that unit
-direction u until another candidate is as correlated with r - alpha u as u is. For a normalised
-smoother S that is where
-
-    (r - alpha u)' (S - uu') (r - alpha u) = 0.
-
-The left side is not negative at the least-squares distance u'r. So a candidate that is behind at
-alpha = 0 has one root before that distance, and one that is already ahead enters at once.
-"""
-
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jfda._core.results.status import first_failure, nonfinite
+from jfda._core.runtime.chunks import chunk_size
+from jfda._core.runtime.compile import kernel
 from jfda._core.runtime.precision import epsilon, ratio, safe_sqrt
-from jfda.regression._flars import smoothers as smoothing
+from jfda.regression._flars.lars import LarsStep, path, restandardised
+from jfda.regression._flars.result import FLARSPath
 from jfda.regression._flars.setup import Stacks
+from jfda.regression._flars.smoothers import joint_fit
+
+#: The CD rule keeps the steps up to the last whose CD is this share of the largest.
+CD_SHARE = 0.1
 
 
-class Step(NamedTuple):
-    """What a step leaves. Candidates are numbered through both stacks, scalars first."""
-
-    entered: Array
-    active: Array
-    thetas: tuple[Array, ...]
-    distance: Array
-    correlation: Array
-    lam: Array
-    rss: Array
-    held_out: Array
-    df: Array | None
-
-
-class _State(NamedTuple):
-    residual: Array
-    entrant: Array
-    waiting: Array
-    #: For each stack: who sits in each slot, how many are filled, and whose slot is still active.
-    slots: tuple[Array, ...]
-    filled: tuple[Array, ...]
-    alive: tuple[Array, ...]
-    thetas: tuple[Array, ...]
-    #: The largest sum of squares that each slot has contributed.
-    peaks: tuple[Array, ...]
-    #: M, where the coefficients are M Z y. It is kept only for the degrees of freedom.
-    influence: Array | None
-
-
-def _distance(forms: Array, reach: Array) -> tuple[Array, Array]:
-    """How far to go until a candidate catches up, and by how much it leads at the start."""
-    lead, slope, bend = forms[0] - reach**2, forms[1] - reach, forms[2] - 1
-    root = ratio(lead, slope - safe_sqrt(slope**2 - bend * lead))
-    return jnp.where(lead >= 0, 0, jnp.where(root > 0, jnp.minimum(root, reach), reach)), lead
-
-
-def restandardised(stack: Array, train: Array) -> tuple[Array, Array]:
-    """Columns centred and scaled by the training rows alone, and the factor that scaled them."""
-    centred = stack - (stack @ train / train.sum())[..., None]
-    size = safe_sqrt(jnp.sum(centred**2 @ train, axis=1))
-    factor = ratio(size > 100 * epsilon(stack), size)
-    return centred * factor[:, None, None], factor
-
-
-def path(
-    data: Stacks,
+@kernel("steps", "stop", "count")
+def select(
+    stacks: Stacks,
     y: Float[Array, " n"],
-    train: Float[Array, " n"],
+    train: Float[Array, "folds n"] | None,
     lams: Array,
     drop: Array | None,
-    normalization: Any,
+    normalization: int,
     steps: int,
-    with_df: bool,
-) -> Step:
-    """Every step for the rows where `train` is 1. The other rows give the held-out error."""
-    count, dtype = train.sum(), y.dtype
-    y = y - y @ train / count
-    whole, factors = zip(
-        *(restandardised(s, train) for s in (data.scalars, data.curves)), strict=True
+    stop: str,
+    count: int,
+) -> tuple[Array, Array, FLARSPath, Any]:
+    """The status, the steps kept, the path, and both stacks' coefficients from step 0."""
+    n, unit = len(y), lax.stop_gradient(abs(y).max())
+
+    def on(rows: Array) -> LarsStep:
+        return path(stacks, ratio(y, unit), rows, lams, drop, normalization, steps, stop == "cp")
+
+    cv_rmse = None
+    if train is None:
+        full = on(jnp.ones_like(y))
+    else:
+        # The full fit rides with the folds, so that the path is compiled once.
+        rows = jnp.concatenate([jnp.ones_like(y)[None], train])
+        at_once = chunk_size(stacks.curves.size + stacks.scalars.size) >= len(rows)
+        paths = jax.vmap(on)(rows) if at_once else lax.map(on, rows)
+        full = jax.tree.map(lambda leaf: leaf[0], paths)
+        cv_rmse = unit * jnp.sqrt(paths.held_out.sum(axis=0) / n)
+
+    distance = unit * full.distance / (n - 1) ** 0.5
+    record = FLARSPath(
+        entered=jnp.where(full.entered >= 0, stacks.positions[full.entered], -1),
+        active=full.active[:, jnp.argsort(stacks.positions)[:count]],
+        distance=distance,
+        correlation=full.correlation,
+        cd=full.correlation * distance,
+        lams=full.lam,
+        rss=unit**2 * full.rss,
+        df=full.df,
+        cp=None if full.df is None else _mallows_cp(full.rss, full.df, n),
+        cv_rmse=cv_rmse,
     )
-    stacks = tuple(stack * train for stack in whole)
-    starts, total = (0, len(stacks[0])), jnp.sum(train * y**2)
-    grids = jnp.full(1, smoothing.jitter(y), dtype), lams
-    screens = [
-        smoothing.smoothers(s, grid, normalization) for s, grid in zip(stacks, grids, strict=True)
-    ]
-    prints = smoothing.fingerprints(stacks)
-
-    def screen(pair: Array) -> tuple[Array, Array]:
-        forms, chosen = zip(*(each.forms(pair, count) for each in screens), strict=True)
-        return jnp.concatenate(forms, axis=1), jnp.concatenate(chosen)
-
-    def best(scores: Array, waiting: Array) -> Array:
-        return jnp.where(waiting.any(), jnp.argmin(jnp.where(waiting, scores, jnp.inf)), -1)
-
-    def admit(state: _State) -> _State:
-        # Rounding decides between copies, so take the first in x, and retire them all.
-        same = smoothing.copies(prints, state.entrant) & state.waiting
-        entrant = best(data.positions.astype(dtype), same).astype(jnp.int32)
-        seats = []
-        for i, start in enumerate(starts):
-            here = (start <= entrant) & (entrant < start + len(stacks[i]))
-            seat = here & (jnp.arange(len(state.slots[i])) == state.filled[i])
-            sitting = jnp.where(seat, entrant - start, state.slots[i])
-            seats.append((sitting, state.filled[i] + here, state.alive[i] | seat))
-        slots, filled, alive = zip(*seats, strict=True)
-        return state._replace(
-            entrant=entrant, waiting=state.waiting & ~same, slots=slots, filled=filled, alive=alive
-        )
-
-    def next_entrant(pair: Array, waiting: Array) -> tuple[Array, Array]:
-        reach = pair[0] @ pair[1]
-        forms, chosen = screen(pair)
-        distances, leads = _distance(forms, lax.stop_gradient(reach))
-        rival = best(jnp.where(leads > 0, -leads, distances), waiting)
-        width = max(stack.shape[1] for stack in stacks)
-        blocks = [
-            jnp.pad(s[jnp.clip(rival - start, 0, len(s) - 1)], ((0, width - s.shape[1]), (0, 0)))
-            for s, start in zip(stacks, starts, strict=True)
-        ]
-        block = jnp.where(rival < starts[1], blocks[0], blocks[1])
-        # A lam that the user fixed keeps its gradient.
-        lam = jnp.where(rival < starts[1], grids[0][0], chosen[rival] if len(lams) > 1 else lams[0])
-        forms = smoothing.exact_forms(block, lam, pair, normalization)
-        return rival.astype(jnp.int32), jnp.where(rival < 0, reach, _distance(forms, reach)[0])
-
-    def step(state: _State, _: Any) -> tuple[_State, Step]:
-        state = admit(state)
-        r, entered = state.residual, state.entrant
-        seated = [stack[slots] for stack, slots in zip(whole, state.slots, strict=True)]
-        active = [
-            s * train * alive[:, None, None] for s, alive in zip(seated, state.alive, strict=True)
-        ]
-        moves, fitted, lam = smoothing.joint_fit(
-            active[0], active[1], state.filled[1], r, lams, count
-        )
-        length = safe_sqrt(fitted @ fitted)
-        u = ratio(fitted, length)
-        rival, distance = next_entrant(jnp.stack([r, u]), state.waiting)
-        distance = jnp.where(entered < 0, 0, distance)
-        share = ratio(distance, length)
-        thetas = tuple(
-            theta + share * move for theta, move in zip(state.thetas, moves, strict=True)
-        )
-
-        # At the least-squares distance no correlation is left, however much the step explained.
-        after = r - distance * u
-        spent = (rival < 0) | (after @ after <= epsilon(r) * (r @ r))
-        judged = jnp.where(spent, r, after)
-        correlation = ratio(abs(u @ judged), safe_sqrt(judged @ judged))
-
-        alive, peaks = state.alive, state.peaks
-        if drop is not None:
-            parts = [
-                jnp.sum(jnp.einsum("jk,jkn->jn", *p) ** 2, 1)
-                for p in zip(thetas, active, strict=True)
-            ]
-            gone = [(p < peak) & (p < drop * total) for p, peak in zip(parts, peaks, strict=True)]
-            alive = tuple(a & ~(g & (entered >= 0)) for a, g in zip(alive, gone, strict=True))
-            peaks = tuple(map(jnp.maximum, peaks, parts))
-            thetas = tuple(theta * a[:, None] for theta, a in zip(thetas, alive, strict=True))
-        errors = y - sum(
-            theta.ravel() @ s.reshape(-1, len(y)) for theta, s in zip(thetas, seated, strict=True)
-        )
-        influence, df = state.influence, None
-        if influence is not None:
-            influence, df = _influence(influence, seated, train, state.alive, alive, lam, share)
-
-        state = state._replace(
-            residual=errors * train,
-            entrant=rival,
-            alive=alive,
-            thetas=thetas,
-            peaks=peaks,
-            influence=influence,
-        )
-        seats = [
-            slots == jnp.arange(len(s))[:, None]
-            for slots, s in zip(state.slots, stacks, strict=True)
-        ]
-        return state, Step(
-            entered=entered,
-            active=jnp.concatenate(
-                [(seat & a).any(axis=1) for seat, a in zip(seats, alive, strict=True)]
-            ),
-            thetas=tuple(
-                f[:, None] * seat @ theta
-                for f, seat, theta in zip(factors, seats, thetas, strict=True)
-            ),
-            distance=distance,
-            correlation=correlation,
-            lam=lam,
-            rss=errors**2 @ train,
-            held_out=errors**2 @ (1 - train),
-            df=df,
-        )
-
-    waiting = jnp.concatenate(factors) > 0
-    first = best(-screen(jnp.stack([y * train] * 2))[0][0], waiting & (total > 0))
-    shapes = [(min(steps, len(stack)), stack.shape[1]) for stack in stacks]
-    columns = sum(slots * width for slots, width in shapes)
-    state = _State(
-        residual=y * train,
-        entrant=first.astype(jnp.int32),
-        waiting=waiting & (total > 0),
-        slots=tuple(jnp.full(slots, -1, jnp.int32) for slots, _ in shapes),
-        filled=(jnp.int32(0), jnp.int32(0)),
-        alive=tuple(jnp.zeros(slots, bool) for slots, _ in shapes),
-        thetas=tuple(jnp.zeros(shape, dtype) for shape in shapes),
-        peaks=tuple(jnp.zeros(slots, dtype) for slots, _ in shapes),
-        influence=jnp.zeros((columns, columns), dtype) if with_df else None,
+    thetas = tuple(unit * jnp.pad(theta, ((1, 0), (0, 0), (0, 0))) for theta in full.thetas)
+    status = first_failure(
+        INVALID=(lams <= 0).any() | (drop is not None and (drop <= 0) | (drop >= 1)),
+        NONFINITE=nonfinite(stacks.scalars.sum(), stacks.curves.sum(), y, thetas, record),
     )
-    return lax.scan(step, state, length=steps)[1]
+    return status, _steps_kept(record), record, thetas
 
 
-def _influence(
-    influence: Array, seated: Any, train: Array, before: Any, after: Any, lam: Array, share: Array
-) -> tuple[Array, Array]:
-    """One more factor of the hat matrix I - prod(I - share H), held as Z'MZ, and its trace."""
+def _mallows_cp(rss: Array, df: Array, n: int) -> Array:
+    """The noise variance is that of the last step. `df` leaves out the intercept."""
+    noise = rss[-1] / jnp.maximum(n - 1 - df[-1], 1)
+    return rss / jnp.maximum(noise, epsilon(rss) ** 2) - n + 2 * (df + 1)
 
-    def by_column(values: Any) -> Array:
-        return jnp.concatenate(
-            jax.tree.map(
-                lambda v, s: jnp.broadcast_to(v, s.shape[1::-1]).T.ravel(), [*values], seated
-            )
-        )
 
-    columns = jnp.concatenate([s.reshape(-1, len(train)) for s in seated]) * train
-    gram, used = columns @ columns.T, by_column(before)
-    left = used[:, None] * (jnp.eye(len(gram), dtype=gram.dtype) - gram @ influence)
-    penalty = by_column([jnp.full_like(lam, smoothing.jitter(lam)), lam])
-    influence += share * smoothing.ridge_solve(used[:, None] * gram * used, penalty, left)
-    influence *= by_column(after)[:, None]
-    return influence, jnp.sum(influence * gram)
+def _steps_kept(record: FLARSPath) -> Array:
+    """The minimum of the cross-validated error or of Cp, if there is one, and else the CD rule."""
+    taken = record.entered >= 0
+    score = record.cp if record.cv_rmse is None else record.cv_rmse
+    if score is not None:
+        return (jnp.argmin(jnp.where(taken, score, jnp.inf)) + 1) * taken[0]
+    large = record.cd >= CD_SHARE * record.cd.max()
+    return jnp.max(jnp.where(taken & large, jnp.arange(len(taken)) + 1, 0))
+
+
+@kernel()
+def correlate(stacks: Stacks, y: Array, lams: Array) -> tuple[Any, ...]:
+    """The status, the canonical correlation, its scores, lam, and both stacks' weights."""
+    y, rows = ratio(y, lax.stop_gradient(abs(y).max())), jnp.ones_like(y)
+    (scalars, curves), factors = zip(
+        *(restandardised(stack, rows) for stack in (stacks.scalars, stacks.curves)), strict=True
+    )
+    thetas, fitted, lam = joint_fit(scalars, curves, None, y, lams, len(y))
+    explained = fitted @ y  # y'Hy
+    correlation = safe_sqrt(ratio(explained, y @ y))
+    scale = ratio(jnp.ones_like(lam), safe_sqrt(explained / (len(y) - 1)))
+    weights = tuple(scale * f[:, None] * theta for f, theta in zip(factors, thetas, strict=True))
+    status = first_failure(
+        INVALID=(lams <= 0).any(),
+        NONFINITE=nonfinite(scalars.sum(), curves.sum(), y, weights),
+        UNIDENTIFIED=~y.any(),
+    )
+    return status, correlation, scale * fitted, lam, weights

@@ -12,6 +12,11 @@ from jfda._core.runtime.compile import kernel
 from jfda._core.runtime.precision import HostArray, epsilon, to_dtype
 from jfda._core.runtime.pytree import Pytree, static
 
+#: Columns that vary by fewer units in the last place than this are constant but for rounding.
+ROUNDING_UNITS = 4
+#: How many values are looked at to tell text from numbers.
+PEEK = 100
+
 
 class Term(Pytree):
     """What a fit remembers of a predictor. Its columns are (raw columns - centre) / scale."""
@@ -50,7 +55,7 @@ class Scalar(Term):
     origin: Any
 
     def _raw(self, value: Any, t: Any, mask: Any) -> Any:
-        return read_scalar(value, self.label, self.origin, self.centre.dtype)
+        return (_numbers(value, self.label) - self.origin).astype(self.centre.dtype)
 
     def coefficient(self, theta: Array) -> Array:
         return theta[..., 0] / self.scale
@@ -68,19 +73,27 @@ class Categorical(Term):
         return indicators(value, self.label, self.levels).astype(self.centre.dtype)
 
 
-def read_scalar(value: Any, label: str, origin: HostArray, dtype: Any) -> Any:
+def read_column(value: Any, label: str) -> tuple[Any, tuple[Any, ...] | None]:
+    """The raw columns of a predictor that is not a curve, and its levels if it is a category."""
+    if not is_categorical(value):
+        return _numbers(value, label), None
+    levels = levels_of(value, label)
+    return indicators(value, label, levels), levels
+
+
+def _numbers(value: Any, label: str) -> Any:
     values = checks.raw_times(value, label)
     if values.ndim > 1:
         raise ValueError(f"{label} must have one number for each row, got shape {values.shape}")
     checks.finite(values, label)
-    return (values - origin).astype(dtype).reshape(-1, 1)
+    return values.reshape(-1, 1)
 
 
 def is_categorical(value: Any) -> bool:
     if isinstance(value, jax.Array) or np.ndim(value) != 1:
         return False
     named = str(getattr(value, "dtype", "")).lower().startswith(("categor", "enum"))
-    return named or any(isinstance(x, str | bytes) for x in np.asarray(value)[:100].tolist())
+    return named or any(isinstance(x, str | bytes) for x in np.asarray(value)[:PEEK].tolist())
 
 
 def levels_of(value: Any, label: str) -> tuple[Any, ...]:
@@ -106,7 +119,7 @@ def standardise(raw: Float[HostArray, "n width"], level: Any = 0.0) -> tuple[Arr
     """The columns, their centre and their scale. Mere rounding about `level` becomes zero."""
     centre = raw.mean(axis=0)
     size = jax.lax.stop_gradient(abs(raw - centre).max(initial=0))
-    varies = ~(size <= 4 * epsilon(raw) * (abs(centre).max(initial=0) + level))
+    varies = ~(size <= ROUNDING_UNITS * epsilon(raw) * (abs(centre).max(initial=0) + level))
     size = jnp.where(varies, size, 1)
     spread = jnp.sqrt(jnp.mean(jnp.sum(((raw - centre) / size) ** 2, axis=1)))
     scale = jax.lax.stop_gradient(jnp.where(varies, size * spread, 1))

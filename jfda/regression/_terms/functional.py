@@ -1,6 +1,6 @@
 """A curve as a predictor: the integral of x(t) beta(t), in coordinates with a diagonal penalty."""
 
-from typing import Any
+from typing import Any, Self, cast
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -18,7 +18,11 @@ from jfda.basis._internal import b_splines, distinct_times, inner_products, l2_s
 from jfda.regression._terms.base import Term, standardise
 from jfda.regression._terms.integrals import gappy_mean, of_complete, of_gappy
 
+#: These give 30 cubic B-splines: ample for a coefficient curve, whose penalty does the smoothing.
 DEFAULT_BREAKS = 28
+#: The equal steps on which curves without a shared grid are integrated: for `Curves`, which cost
+#: little to evaluate, and at least for curves on their own times.
+FINE_POINTS, COARSE_POINTS = 401, 101
 
 
 class Functional(Term):
@@ -26,7 +30,8 @@ class Functional(Term):
 
     basis: Basis
     transform: Float[Array, "K K"]
-    #: The penalty on the columns' coefficients is lam exp(log_unit) sum(roughness theta^2).
+    #: The Demmler-Reinsch eigenvalues. The penalty on the columns' coefficients is
+    #: lam exp(log_unit) sum(roughness theta^2).
     roughness: Float[Array, " K"]
     log_unit: Any
     #: The times on which arrays are integrated, frozen, with the training mean and weights there.
@@ -48,12 +53,22 @@ class Functional(Term):
     def at_zero(self) -> Array:
         return -(self.centre + self.mean @ self.functionals) / self.scale
 
+    def standardised(self, raw: Float[Array, "n K"]) -> tuple[Self, Float[Array, "n K"]]:
+        """The term centred and scaled for these raw columns, with the same penalty on beta."""
+        columns, centre, scale = standardise(raw, _level(self.mean))
+        growth = on_host(scale) / on_host(self.scale)
+        log_unit = self.log_unit - 2 * namespace(growth, self.log_unit).log(growth)
+        return self._replace(centre=centre, scale=scale, log_unit=log_unit), columns
+
+    def refitted(self, raw: Array, shift: Float[Array, " p"]) -> tuple[Self, Float[Array, "n K"]]:
+        """The term and columns for other training curves, whose mean is `shift` from this one's."""
+        return self._replace(mean=self.mean + shift).standardised(raw - shift @ self.functionals)
+
     def _raw(self, value: Any, t: Any, mask: Any) -> Any:
         dtype = self.mean.dtype
         if isinstance(value, Curves) and self.form == "Curves":
-            return _exact(value, self.basis, self.transform) - product(
-                self.mean, self.functionals.T
-            )
+            integrals = _exact(value, self.basis, self.transform)
+            return integrals - product(self.mean, self.functionals.T)
         if isinstance(value, Curves):
             value, t = value(thaw(self.t)), None
         elif t is None and self.form != "grid":
@@ -83,7 +98,7 @@ def functional(
         if not isinstance(basis, Basis):
             size = DEFAULT_BREAKS + 2 if basis is None else checks.integer(basis, "basis", 1)
             basis = BSplineBasis(value.domain, size, order=max(4, penalty._degree + 2))
-        form, grid = "Curves", basis._times(np.linspace(0, 1, 401))
+        form, grid = "Curves", basis._times(np.linspace(0, 1, FINE_POINTS))
     else:
         sample = read_sample(value, t, mask, label)
         sample, seen = times_seen(sample)
@@ -91,11 +106,7 @@ def functional(
         basis = b_splines(basis, sample, penalty._degree, breaks)
         form, grid = "grid", sample.t
         if sample.t.ndim == 2:
-            start, end = sample.domain
-            form, grid = (
-                "own",
-                start + (end - start) * np.linspace(0, 1, max(101, 2 * grid.shape[1])),
-            )
+            form, grid = "own", even_times(sample.domain, max(COARSE_POINTS, 2 * grid.shape[1]))
     transform, roughness, functionals, log_unit = _set_up(grid, basis, penalty, dtype, seen)
 
     if form == "Curves":
@@ -105,27 +116,49 @@ def functional(
         rest = _exact(average, basis, transform) - product(mean, functionals.T)
         raw = _exact(value - average, basis, transform) + rest
     else:
-        mean, raw = _of_sample(sample, basis, grid, functionals)
-    columns, centre, scale = standardise(raw, _level(mean))
-    xp = namespace(scale, log_unit)
-    log_unit = log_unit - 2 * xp.log(on_host(scale))
-    parts = basis, transform, roughness, log_unit, freeze(grid), mean, functionals, form
-    return Functional(name, centre, scale, *parts), columns
+        mean, raw = integrate(sample, basis, grid, functionals)
+    zero, one = cast(Any, (np.zeros(len(transform)), 1.0))
+    unscaled = Functional(
+        name=name,
+        centre=zero,
+        scale=one,
+        basis=basis,
+        transform=transform,
+        roughness=roughness,
+        log_unit=log_unit,
+        t=freeze(grid),
+        mean=mean,
+        functionals=functionals,
+        form=form,
+    )
+    return unscaled.standardised(raw)
 
 
-@remembered
-def _set_up(
-    t: HostArray, basis: Basis, penalty: Penalty, dtype: np.dtype, seen: Any = None
-) -> tuple[Any, ...]:
-    """A time that is not `seen` in any curve gets no weight."""
-    spectrum = l2_spectrum(basis, penalty._root(basis))
+def even_times(domain: Any, count: int) -> HostArray:
+    """A grid for curves that came without a shared one."""
+    return domain[0] + (domain[1] - domain[0]) * np.linspace(0, 1, count)
+
+
+def averages(t: HostArray, basis: Basis, seen: Any = None) -> Float[HostArray, "p n_basis"]:
+    """From a curve's values to the domain's average of it times each basis function.
+
+    This is the trapezoid rule. A time that is not `seen` in any curve gets no weight.
+    """
     u = (t - basis.domain[0]) / basis._length
     if seen is None or is_traced(u):
         weights = trapezoid(u)
     else:
         weights = np.zeros(len(u))
         weights[seen] = trapezoid(u[seen])
-    functionals = weights[:, None] * basis._matrix(t) @ spectrum.transform
+    return weights[:, None] * basis._matrix(t)
+
+
+@remembered
+def _set_up(
+    t: HostArray, basis: Basis, penalty: Penalty, dtype: np.dtype, seen: Any = None
+) -> tuple[Any, ...]:
+    spectrum = l2_spectrum(basis, penalty._root(basis))
+    functionals = averages(t, basis, seen) @ spectrum.transform
     log_unit = spectrum.log_unit - 2 * namespace(basis._length).log(basis._length)
     return *to_dtype((spectrum.transform, spectrum.roughness, functionals), dtype), log_unit
 
@@ -143,7 +176,7 @@ def times_seen(sample: Sample) -> tuple[Sample, np.ndarray | None]:
     return sample, seen if seen.any() and not seen.all() else None
 
 
-def _of_sample(sample: Sample, basis: Basis, grid: HostArray, functionals: Any) -> tuple[Any, Any]:
+def integrate(sample: Sample, basis: Basis, grid: HostArray, functionals: Any) -> tuple[Any, Any]:
     """The mean on the grid, and the raw columns. Gaps are looked for only if these hold NaN."""
     dtype = functionals.dtype
     if sample.mask is None:

@@ -1,8 +1,8 @@
 """The `x` of a regression: named scalars, categories and curves."""
 
 import itertools
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +18,22 @@ from jfda.regression._terms.base import (
     Categorical,
     Scalar,
     Term,
-    indicators,
-    is_categorical,
-    levels_of,
-    read_scalar,
+    read_column,
     standardise,
 )
 from jfda.regression._terms.functional import functional
+
+
+class Predictor(NamedTuple):
+    """One entry of `x`, with its part of the options that may be given by name."""
+
+    name: str
+    label: str
+    value: Any
+    is_curve: bool
+    t: Any
+    mask: Any
+    basis: Any
 
 
 def named(x: Any) -> dict[str, Any]:
@@ -59,6 +68,8 @@ def by_name(option: Any, label: str, names: Sequence[str], default: Any = None) 
 
 def rank_of(value: Any) -> int:
     """1 for a scalar or category, 2 for a curve, and 3 for a curve under several stimuli."""
+    if isinstance(value, np.ndarray) and value.dtype != object:
+        return value.ndim
     if isinstance(value, Curves):
         return len(value.shape) + 1
     if is_ragged(value):
@@ -73,6 +84,37 @@ def common_dtype(*values: Any) -> np.dtype:
     return working_dtype(*(a for a in arrays if isinstance(a, np.ndarray | jax.Array)))
 
 
+def each_predictor(
+    x: Mapping[str, Any], n: int, t: Any, basis: Any, mask: Any
+) -> Iterator[Predictor]:
+    """The predictors in order, each checked to hold a value or a curve for each of n rows."""
+    names = list(x)
+    times, masks = by_name(t, "t", names), by_name(mask, "mask", names)
+    bases = by_name(basis, "basis", names)
+    for name, value in x.items():
+        rank, label = rank_of(value), f"x[{name!r}]"
+        if rank not in (1, 2):
+            raise ValueError(
+                f"{label} must be (n,), or curves as (n, p); got {rank} axes."
+                + " For curves under several stimuli, use repeated_stimulus_glm" * (rank == 3)
+            )
+        if len(value) != n:
+            shape = getattr(value, "shape", (len(value),))
+            raise ValueError(
+                f"{label} has shape {shape}, but y has {n} rows."
+                + " Curves are rows: try its transpose, .T" * (shape[1:] == (n,))
+            )
+        yield Predictor(
+            name=name,
+            label=label,
+            value=value,
+            is_curve=rank == 2,
+            t=times[name],
+            mask=masks[name],
+            basis=bases[name],
+        )
+
+
 def read_terms(
     x: Mapping[str, Any],
     n: int,
@@ -83,39 +125,28 @@ def read_terms(
     mask: Any = None,
 ) -> tuple[tuple[Term, ...], list[Float[Array, "n width"]]]:
     """Each predictor's term, and its columns for these rows."""
-    names = list(x)
-    times, masks = by_name(t, "t", names), by_name(mask, "mask", names)
-    bases, penalties = by_name(basis, "basis", names), by_name(penalty, "penalty", names, 2)
+    penalties = by_name(penalty, "penalty", list(x), 2)
     terms, blocks = [], []
-    for name, value in x.items():
-        rank, label = rank_of(value), f"x[{name!r}]"
-        if rank not in (1, 2):
-            raise ValueError(
-                f"{label} must be (n,), or curves as (n, p); got {rank} axes."
-                + " For curves under several stimuli, use repeated_stimulus_glm" * (rank == 3)
-            )
-        if len(value) != n:
-            transposed = rank == 2 and getattr(value, "shape", ())[1:] == (n,)
-            raise ValueError(
-                f"{label} has shape {getattr(value, 'shape', (len(value),))}, but y has {n} rows."
-                + " Curves are rows: try its transpose, .T" * transposed
-            )
+    for one in each_predictor(x, n, t, basis, mask):
         term: Term
-        if rank == 2:
-            options = times[name], masks[name], bases[name], read_penalty(penalties[name]), dtype
-            term, columns = functional(name, value, *options)
-        elif is_categorical(value):
-            levels = levels_of(value, label)
-            columns, *moments = standardise(indicators(value, label, levels).astype(dtype))
-            term = Categorical(name=name, centre=moments[0], scale=moments[1], levels=levels)
+        if one.is_curve:
+            own = read_penalty(penalties[one.name])
+            term, columns = functional(one.name, one.value, one.t, one.mask, one.basis, own, dtype)
         else:
-            values = checks.raw_times(value, label)
-            origin = np.nan_to_num(on_host(values[0])) if isinstance(values, np.ndarray) else 0.0
-            columns, *moments = standardise(read_scalar(values, label, origin, dtype))
-            term = Scalar(name=name, centre=moments[0], scale=moments[1], origin=origin)
+            term, columns = _scalar_or_category(one, dtype)
         terms.append(term)
         blocks.append(columns)
     return tuple(terms), blocks
+
+
+def _scalar_or_category(one: Predictor, dtype: np.dtype) -> tuple[Term, Array]:
+    raw, levels = read_column(one.value, one.label)
+    if levels is not None:
+        columns, centre, scale = standardise(raw.astype(dtype))
+        return Categorical(name=one.name, centre=centre, scale=scale, levels=levels), columns
+    origin = on_host(raw[0])[0] if isinstance(raw, np.ndarray) else 0.0
+    columns, centre, scale = standardise((raw - origin).astype(dtype))
+    return Scalar(name=one.name, centre=centre, scale=scale, origin=origin), columns
 
 
 def new_columns(terms: Sequence[Term], x: Any, t: Any = None, mask: Any = None) -> list[Array]:
