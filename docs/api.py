@@ -3,9 +3,13 @@
 import importlib
 import inspect
 import re
+import typing
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+from jfda._core.results.fit import Fit
+from jfda.basis._internal import Surface
 
 MODULES = ("", ".streaming", ".kernels", ".io", ".plot", ".sklearn", ".datasets")
 
@@ -50,15 +54,32 @@ def members(kind: type) -> Iterator[str]:
                 yield f"**`.{name}{call}`**\n\n{markdown(inspect.getdoc(function))}"
 
 
-def entries(module: Any) -> Iterator[str]:
-    objects = {name: getattr(module, name) for name in module.__all__}
+def is_built_by_users(kind: type) -> bool:
+    """Whether it has a constructor of its own, which results do not."""
+    code = getattr(vars(kind).get("__init__"), "__code__", None)
+    return code is not None and code.co_filename.endswith(".py")
+
+
+def returned(public: list[Any]) -> dict[str, type]:
+    """The types that public methods and fields give, but that no module exports."""
+    kinds = [kind for kind in public if inspect.isclass(kind)]
+    parts = [getattr(m, "fget", m) for k in kinds for n, m in vars(k).items() if n[0] != "_"]
+    hints = [f.__annotations__.get("return") for f in public + parts if inspect.isfunction(f)]
+    hints += [h for k in kinds for n, h in inspect.get_annotations(k).items() if n[0] != "_"]
+    for hint in hints:  # it grows, by the members of unions and containers
+        hints += typing.get_args(hint)
+    ours = [h for h in hints if inspect.isclass(h) and h.__module__.startswith("jfda")]
+    return {h.__name__: h for h in [*ours, Surface] if h not in [*kinds, Fit]}
+
+
+def entries(objects: dict[str, Any]) -> Iterator[str]:
     for name, item in sorted(objects.items(), key=lambda pair: inspect.isclass(pair[1])):
         if inspect.ismodule(item):
             continue
         yield f"### {name}"
         if not inspect.isclass(item):
             yield f"`{name}{signature(item)}`"
-        elif "Args:" in item.__doc__ or "sklearn" in item.__module__:
+        elif is_built_by_users(item):
             yield f"`{name}{signature(item.__init__)}`"
         yield markdown(inspect.getdoc(item))
         if inspect.isclass(item):
@@ -67,8 +88,12 @@ def entries(module: Any) -> Iterator[str]:
 
 def page() -> str:
     parts = ["# API reference", "Built from the docstrings by `python docs/api.py`."]
-    for suffix in MODULES:
-        parts += [f"## jfda{suffix}", *entries(importlib.import_module(f"jfda{suffix}"))]
+    public: list[Any] = []
+    for module in (importlib.import_module(f"jfda{suffix}") for suffix in MODULES):
+        objects = {name: getattr(module, name) for name in module.__all__}
+        parts += [f"## {module.__name__}", *entries(objects)]
+        public += objects.values()
+    parts += ["## Other results", *entries(dict(sorted(returned(public).items())))]
     return "\n\n".join(parts) + "\n"
 
 

@@ -102,8 +102,12 @@ def test_bad_options_are_named():
 
 
 def test_default_growth_velocities_do_not_swing_between_yearly_measurements():
-    growth, ages = jfda.datasets.growth(), np.linspace(3, 8, 101)
-    fit = jfda.derivative_fpca(growth.y, growth.t, 5)
-    velocities = np.asarray(fit.inverse_transform(fit.scores)(ages))
-    yearly = np.diff(growth.y[:, 5:11])
-    assert np.all(abs(np.diff(velocities)).sum(axis=1) < abs(np.diff(yearly)).sum(axis=1) + 3)
+    growth, ages = jfda.datasets.growth(), np.linspace(3.5, 7.5, 101)
+    yearly = np.diff(growth.y[:, 5:11])  # the velocities at 3.5, 4.5, ..., 7.5, with their noise
+
+    def excess_variation(**options):
+        fit = jfda.derivative_fpca(growth.y, growth.t, 5, **options)
+        velocities = np.asarray(fit.inverse_transform(fit.scores)(ages))
+        return abs(np.diff(velocities)).sum(axis=1).mean() / abs(np.diff(yearly)).sum(axis=1).mean()
+
+    assert excess_variation() < 1 < excess_variation(basis=23)  # as many knots, equally spaced

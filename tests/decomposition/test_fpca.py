@@ -104,7 +104,9 @@ def test_memory_beyond_the_input_does_not_grow_with_the_points():
         )
 
     for function in (fit, lambda y, t: jfda.smooth(y, t, basis=K).curves):
-        assert temporary_bytes(function, 4_000) < 20_000 * 4_000 * 8 / 10
+        few, many = temporary_bytes(function, 1_000), temporary_bytes(function, 4_000)
+        assert many < 1.1 * few
+        assert many < 20_000 * 4_000 * 8 / 10
 
 
 @pytest.mark.parametrize(
