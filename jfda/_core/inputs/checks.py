@@ -12,6 +12,9 @@ import numpy as np
 from jfda._core.runtime.precision import HostArray, is_traced, on_host
 from jfda._core.runtime.sharding import Padded, is_sharded
 
+#: The most items that a message names, which keeps it to a line.
+_MOST_LISTED = 5
+
 
 def integer(value: Any, name: str, least: int = 0) -> int:
     """`value` as a Python int of at least `least`."""
@@ -152,5 +155,5 @@ def finite(array: Any, name: str, *, allow_nan: bool = False) -> None:
 def listing(indices: Any, noun: str) -> str:
     """Name a few items: 'curve 3', or 'curves 1, 4, 5, 6, 9 and 2 more'."""
     items = [str(i) for i in indices]
-    rest = f" and {len(items) - 5} more" if len(items) > 5 else ""
-    return f"{noun}{'s' * (len(items) > 1)} {', '.join(items[:5])}{rest}"
+    rest = f" and {len(items) - _MOST_LISTED} more" if len(items) > _MOST_LISTED else ""
+    return f"{noun}{'s' * (len(items) > 1)} {', '.join(items[:_MOST_LISTED])}{rest}"

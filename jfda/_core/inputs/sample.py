@@ -21,6 +21,16 @@ from jfda._core.runtime.sharding import Padded, is_sharded
 
 Fit = TypeVar("Fit")
 
+#: NumPy data are searched for gaps in about this many curves. That finds most at little cost, and
+#: `fit_sample` finds the rest.
+_CURVES_PEEKED = 16
+#: Just under the largest float32.
+_FLOAT32_LIMIT = 3e38
+#: Times are too coarse if rounding moves them by this share of a step...
+_ROUNDING_PER_STEP = 0.1
+#: ...and they lie this many of their own spans from zero, so that counting from zero would mend it.
+_SPANS_FROM_ZERO = 100
+
 
 @dataclasses.dataclass(frozen=True)
 class Sample:
@@ -67,7 +77,8 @@ class Sample:
         if self.mask is not None and not is_traced(self.mask):
             y = xp.where(self.mask, y, np.nan)
         checks.finite(y[0] if self.single else y, self.name, allow_nan=True)
-        if y.dtype.itemsize > self.dtype.itemsize and np.nanmax(abs(y), initial=0) > 3e38:
+        narrowed = y.dtype.itemsize > self.dtype.itemsize
+        if narrowed and np.nanmax(abs(y), initial=0) > _FLOAT32_LIMIT:
             raise ValueError(f"{self.name} is too large for float32. Rescale it")
         missing = xp.isnan(y)
         if self.padded is not None and missing.any():
@@ -138,7 +149,9 @@ def read_sample(y: Any, t: Any, mask: Any = None, name: str = "y") -> Sample:
             raise ValueError(f"{name}{where} has a value, but its time t{where} is NaN")
         mask = timed if mask is None else mask & timed
     sample = Sample(y=y, t=t, mask=mask, single=single, dtype=working_dtype(y), name=name)
-    peek = isinstance(y, np.ndarray) and not np.isfinite(y[:: max(1, len(y) // 16)]).all()
+    peek = (
+        isinstance(y, np.ndarray) and not np.isfinite(y[:: max(1, len(y) // _CURVES_PEEKED)]).all()
+    )
     return sample.with_gaps() if mask is not None or peek else sample
 
 
@@ -187,7 +200,8 @@ def _resolved(t: Any) -> Any:
     t = xp.asarray(t)
     step = (xp.nanmax(t) - xp.nanmin(t)) / t.shape[-1]
     size = xp.nanmax(abs(t))
-    coarse = (epsilon(t) * size > 0.1 * step) & (size > 100 * step * t.shape[-1])
+    far = size > _SPANS_FROM_ZERO * step * t.shape[-1]
+    coarse = (epsilon(t) * size > _ROUNDING_PER_STEP * step) & far
     if is_traced(t):
         return jnp.where(coarse, jnp.nan, t)
     if coarse and t.shape[-1] > 1:
