@@ -67,10 +67,10 @@ def test_the_likelihood_and_its_derivatives_in_uneven_chunks(monkeypatch):
     rough = rng.normal(size=(N, 4))
     residual = MASK * (Y - rough @ design.T)
     gram = np.einsum("np,pk,pl->nkl", MASK, design, design)
-    data = likelihood.Statistics(
+    data = likelihood.CurveStatistics(
         gram, rough, residual @ design, np.sum(residual**2, axis=1), MASK.sum(axis=1) * 1.0
     )
-    expand = jax.jit(lambda x: likelihood.expand(data, x, True))
+    expand = jax.jit(lambda x: likelihood.second_order(data, x))
     x, step = rng.normal(size=13), 1e-5 * rng.normal(size=13)
     at, up, down, columns = expand(x), expand(x + step), expand(x - step), x[:-1].reshape(4, 3)
     expected = minus_log_likelihood(design, columns[:, 0], columns[:, 1:], np.exp(x[-1]))
@@ -157,7 +157,16 @@ def test_derivatives_of_the_sparse_simulation():
     fits = [jfda.derivative_fpca(run.y[0], run.t, 3) for run in runs]
     rmise = [errors(f, [r.derivatives[0]], r.t)[-1] for f, r in zip(fits, runs, strict=True)]
     assert np.mean(rmise) < 0.06
-    assert 0 < fits[0].omega < 1
+
+
+def test_of_several_blends_the_one_nearest_to_a_hundredth_is_fitted():
+    def blended(omega):
+        return jfda.derivative_fpca(Y, T, 2, basis=K, mask=MASK, omega=omega)
+
+    fit = blended([0.9, 0.015, 0.001])
+    assert fit.omega == 0.015
+    close(fit.scores, blended(0.015).scores)
+    assert abs(fit.scores - blended(0.9).scores).max() > 0.01 * abs(fit.scores).max()
 
 
 def test_the_last_cd4_visit_is_predicted_better_than_by_fdapace(shared, reference):
@@ -187,4 +196,12 @@ def test_profiles_with_gaps_agree_with_face_on_the_complete_ones(wide):
 @pytest.mark.parametrize("seed", [97, 105])
 def test_lambda_settles_where_a_column_is_about_to_vanish(seed):
     data = jfda.datasets.simulate_derivatives(seed=seed, sparse=True)
-    assert jfda.derivative_fpca(data.y[0], data.t, 3).status == jfda.Status.OK
+    fit = jfda.derivative_fpca(data.y[0], data.t, 3)
+    assert fit.status == jfda.Status.OK
+    # As near to the truth as ordinary seeds are: 0 to 4 have an RMISE of 0.025 to 0.028.
+    assert errors(fit, [data.derivatives[0]], data.t)[-1] < 0.035
+    close(fit.noise_variance, 0.25**2, 0.05)
+    # With lambda given there is nothing to circle, so this fit meets the strict tolerance.
+    strict = jfda.derivative_fpca(data.y[0], data.t, 3, lam=float(fit.lam))
+    assert strict.status == jfda.Status.OK
+    close(fit.scores, strict.scores, 1e-3)

@@ -1,245 +1,146 @@
-"""Maximise the penalised likelihood by damped Newton steps, and choose lambda on the way.
+"""The kernel of sparse FPCA: from the curves to the fitted model, with its implicit gradient."""
 
-The coordinates make the penalty diagonal, and the objective is
-
-    -log-likelihood + lambda / (2v) sum_k roughness_k |row k of [m, F]|^2.
-
-Read as a prior, the penalty gives a marginal likelihood. In its Laplace approximation, take the
-information about row k to be (B'B)_kk zz' / v, from the mean of B'B and the sum of zz'. A column
-that is shrunk to zero then counts for nothing. Holding that information fixed, as Fellner and
-Schall's update does, lambda is stationary where the penalty over v equals the degrees of freedom
-of the penalised rows.
-"""
-
-from typing import Any
-
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jfda._core.algebra import linalg
-from jfda._core.algebra.eigen import leading_eigh
+from jfda._core.inputs.choice import Choice
 from jfda._core.optimise.implicit import at_root
-from jfda._core.runtime.precision import epsilon, ratio
-from jfda._core.runtime.pytree import Pytree, static
-from jfda.decomposition._sparse.likelihood import Expansion, Statistics, expand, pack, unpack
+from jfda._core.optimise.search import Path
+from jfda._core.results.status import first_failure, nonfinite
+from jfda._core.runtime.compile import kernel
+from jfda._core.runtime.precision import epsilon, unit
+from jfda._core.runtime.pytree import Pytree
+from jfda.basis._internal import Placement
+from jfda.decomposition._sparse.gauge import rotation_curvature
+from jfda.decomposition._sparse.likelihood import first_order, reduce
+from jfda.decomposition._sparse.newton import SparseIterate, maximise
+from jfda.decomposition._sparse.objective import SparseProblem
+from jfda.decomposition._sparse.setup import SparseFrame
 
-MAX_STEPS = 300
-
-
-class Problem(Pytree):
-    """Curves scaled to a mean square of 1, and their penalty."""
-
-    data: Statistics
-    roughness: Float[Array, " K"]
-    #: The diagonal of the mean of B'B.
-    coverage: Float[Array, " K"]
-    #: The range of log lambda.
-    bounds: Float[Array, " 2"]
-    center: Bool[Array, ""]
-    rank: int = static()
-
-    @property
-    def floor(self) -> float:
-        """The least log v. Below it, rounding would swamp the Hessian."""
-        return float(np.log(max(100 * epsilon(self.roughness), 1e-8)))
-
-    def columns(self, x: Array) -> Array:
-        return unpack(x, len(self.roughness))[0]
-
-    def stiffness(self, x: Array, lam: Array) -> Array:
-        """The penalty is half of the sum of this times x^2."""
-        rows = jnp.minimum(lam * self.roughness, 1e18) * jnp.exp(-x[-1])
-        return pack(jnp.repeat(rows, self.rank + 1), 0)
-
-    def objective(self, x: Array, lam: Array, at: Expansion) -> tuple[Array, Array]:
-        """The penalised value and gradient."""
-        pull = self.stiffness(x, lam) * x
-        return at.value + pull @ x / 2, at.gradient + pull.at[-1].set(-pull @ x / 2)
-
-    def information(self, at: Expansion) -> Float[Array, "K r+1"]:
-        used = jnp.ones_like(at.moments[0]).at[0].set(self.center)
-        sizes = leading_eigh(at.moments * used * used[:, None])[0]
-        real = sizes > 10 * epsilon(sizes) * sizes[0]
-        return self.coverage[:, None] * jnp.where(real, sizes, 0)
-
-    def kept(self, lam: Array, at: Expansion) -> Float[Array, "K r+1"]:
-        """The share of each coefficient that the penalty leaves."""
-        information = self.information(at)
-        return ratio(information, information + jnp.minimum(lam * self.roughness, 1e18)[:, None])
-
-    def imbalance(self, x: Array, lam: Array, at: Expansion) -> Array:
-        """Zero at the chosen lambda, and positive where it should rise."""
-        df = jnp.sum(self.kept(lam, at) * (self.roughness > 0)[:, None])
-        return jnp.log(df + 1e-12) - jnp.log(self.stiffness(x, lam) @ x**2 + 1e-14)
-
-    def criterion(self, x: Array, lam: Array, at: Expansion) -> Array:
-        """Minus twice the approximate log marginal likelihood, up to a constant."""
-        prior = jnp.maximum(lam * self.roughness, 1e-20)[:, None]
-        volume = jnp.log1p(self.information(at) / prior) * (self.roughness > 0)[:, None]
-        return 2 * self.objective(x, lam, at)[0] + volume.sum()
-
-    def free(self, x: Array, gradient: Array) -> Array:
-        columns = jnp.ones_like(self.columns(x), bool).at[:, 0].set(self.center)
-        return pack(columns, (x[-1] > self.floor) | (gradient[-1] < 0))
-
-    def gauge(self, x: Array, at: Any) -> Array:
-        """Curvature against rotations of F, which change nothing and so have none of their own."""
-        pulled = at.precision @ self.columns(x).at[:, 0].set(0)
-        same = jnp.diag(jnp.ones_like(pulled[0]).at[0].set(0))
-        form = jnp.einsum("kl,ij->kilj", pulled @ pulled.T, same)
-        form = form - jnp.einsum("kj,li->kilj", pulled, pulled)
-        return jnp.pad(form.reshape(pulled.size, -1), (0, 1)) / len(self.data.points)
+#: The ridge of each curve's rough fit, and what is added for each multiple of the least roughness.
+#: They let a curve of one point have a fit. The likelihood does not depend on them; the start does.
+_RIDGE, _RIDGE_PER_ROUGHNESS = 0.1, 1e-3
+#: Lambda times roughness, for each observation, at the ends of the search. At the first the
+#: roughest function is all but free, and at the second the smoothest penalised one is all but gone.
+_LEAST_SMOOTHING, _MOST_SMOOTHING = 1e-6, 1e3
+#: The same at the start, for the function two thirds of the way to the roughest. This is too little
+#: smoothing, where every column is still alive.
+_START_SMOOTHING = 0.1
+#: A log lambda this near to an end of the search rests on it, and so has no gradient.
+_ON_BOUND = 1e-3
 
 
-class Search(Pytree):
-    """The state of the iteration."""
+class SparseSolution(Pytree):
+    """The fitted model, in the basis and in the units of the data."""
 
-    x: Array
+    mean: Float[Array, " K"]
+    factor: Float[Array, "K r"]
+    noise_variance: Array
     lam: Array
-    at: Expansion
-    damping: Array
-    #: The last change of log lambda, and the most that the next may be.
-    moved: Array
-    reach: Array
-    steps: Array
-    converged: Array
+    df: Array
+    path: Path
+    status: Array
 
 
-def _start(problem: Problem, lam: Array) -> Array:
-    """Principal components of the rough fits."""
-    data, n = problem.data, len(problem.data.points)
-    rough = data.rough / (1 + lam * problem.roughness / (n * data.points.mean()))
-    mean = problem.center * rough.mean(axis=0)
-    values, vectors = leading_eigh((rough - mean).T @ (rough - mean) / n, problem.rank)
-    factor = vectors * jnp.sqrt(jnp.maximum(values, 0))
-    noise = 1.5 * data.squares.sum() / data.points.sum() + 0.3 / data.points.mean()
-    return pack(jnp.column_stack([mean, factor]), jnp.log(noise))
+@kernel("rank", tight_loops=True)
+def solve(
+    y: Array,
+    mask: Array,
+    u: Array | None,
+    placement: Placement,
+    frame: SparseFrame,
+    choice: Choice,
+    center: bool,
+    rank: int,
+) -> SparseSolution:
+    """Fit from each lambda of `choice`, and keep the fit with the best marginal likelihood."""
+    y, level, scale = _standardise(y, mask, center & frame.one.any())
+    problem, start = _pose(y, mask, u, placement, frame, center, rank)
+    fixed, automatic = lax.stop_gradient(problem), jnp.bool(choice.values is None)
+    lams = (start if choice.values is None else choice.values).reshape(-1)
 
+    def attempt(lam: Array) -> tuple[SparseIterate, Array]:
+        found = maximise(problem, lam, automatic)
+        return found, fixed.marginal_deviance(found.x, found.lam, found.at)
 
-def _rotated(problem: Problem, x: Array) -> Array:
-    """The same model with orthogonal columns, so that rounding in large ones spares the small."""
-    columns = problem.columns(x)
-    factor = columns[:, 1:]
-    return pack(columns.at[:, 1:].set(factor @ leading_eigh(factor.T @ factor)[1]), x[-1])
+    tried, scores = lax.map(attempt, lax.stop_gradient(lams))
+    best = jnp.argmin(scores)
+    found = jax.tree.map(lambda leaf: leaf[best], tried)
+    given = lams[0] if choice.method == "fixed" else found.lam
+    x, lam = _differentiable(problem, found, given, automatic)
 
-
-def _factorise(hessian: Array, metric: Array, damping: Array) -> tuple[Array, Array]:
-    """A Cholesky factor, with the damping raised until there is one."""
-
-    def failed(state: Any) -> Array:
-        return ~jnp.isfinite(state[0][-1, -1]) & (state[1] < 1e8)
-
-    def attempt(state: Any) -> Any:
-        tried = state[2]
-        return linalg.cholesky(hessian + tried * metric), tried, jnp.maximum(3 * tried, 1e-4)
-
-    return lax.while_loop(failed, attempt, (hessian * jnp.nan, damping, damping))[:2]
-
-
-def _step(problem: Problem, now: Search, automatic: Array) -> Search:
-    x, lam, eps = now.x, now.lam, epsilon(now.x)
-    at: Any = now.at
-    total, eye = problem.data.points.sum(), jnp.eye(len(x), dtype=x.dtype)
-    stiffness = problem.stiffness(x, lam)
-    gradient = problem.objective(x, lam, at)[1]
-    # The penalty depends on log lambda - log v, so one vector gives the derivatives by both.
-    by_lam = gradient - at.gradient
-    edge = jnp.outer(by_lam, eye[-1])
-    hessian = at.hessian + jnp.diag(stiffness.at[-1].set(by_lam[-1])) - edge - edge.T
-    precision = jnp.kron(at.precision, eye[: problem.rank + 1, : problem.rank + 1])
-    least = 10 * eps * total * jnp.exp(-x[-1])
-    metric = jnp.pad(precision, (0, 1)) + jnp.diag((stiffness + least).at[-1].set(total / 2))
-    free = problem.free(x, gradient)
-    hessian = jnp.where(free & free[:, None], hessian + problem.gauge(x, at), eye)
-    metric = jnp.where(free & free[:, None], metric, eye)
-    lower, damping = _factorise(hessian, metric, now.damping)
-    half = linalg.solve_triangular(lower, (free * jnp.stack([gradient, by_lam])).T, lower=True)
-    newton, drift = -linalg.solve_triangular(lower.T, half).T
-    decrement, response = jnp.sum(half**2, axis=0)
-
-    # A Newton step in log lambda, once x is close enough to say which way it should go.
-    penalty = stiffness @ x**2 + 1e-14
-    imbalance = problem.imbalance(x + newton, lam, at)
-    kept = problem.kept(lam, at) * (problem.roughness > 0)[:, None]
-    slope = 2 - ratio(jnp.sum(kept**2), kept.sum()) - 2 * response / penalty
-    move = imbalance / jnp.clip(slope, 0.2, 2)
-    ready = automatic & (decrement < 1 + 0.1 * penalty)
-    turned = ready & (move * now.moved < 0) & (abs(move) > 0.5 * abs(now.moved))
-    reach = jnp.where(turned, 0.5 * abs(now.moved), jnp.minimum(1.2 * now.reach, 1))
-    room = problem.bounds - jnp.log(lam)
-    wanted = jnp.where(automatic, jnp.clip(move, room[0], room[1]), 0)
-    move = ready * jnp.clip(wanted, -reach, reach)
-    lam = lam * jnp.exp(move)
-
-    # A column of zeros has no gradient even where it ought to grow, so it gets a push.
-    saddle = (damping > now.damping) & (decrement < 1e-2)
-    pattern = np.random.default_rng(0).normal(size=len(x)).astype(x.dtype)
-    push = saddle * free * 0.1 * pattern / jnp.sqrt(len(x) * jnp.diagonal(metric))
-    step = newton + move * drift + push
-    trial = x + step / jnp.maximum(abs(step[-1]) / 1.5, 1)
-    trial = _rotated(problem, trial.at[-1].max(problem.floor))
-    there = expand(problem.data, trial, True)
-    before, after = problem.objective(x, lam, at)[0], problem.objective(trial, lam, there)[0]
-    rounding = 10 * eps * total * (1 + abs(x[-1]) + 0.1 * jnp.exp(-x[-1] / 2))
-    better = after <= before + rounding + 0.02 * saddle
-    good = before - after >= 0.25 * decrement - rounding
-    relaxed = jnp.maximum(jnp.where(good, damping / 5, damping), 1e-6)
-
-    tolerance = 1e-13 + 100 * eps**2 * total * jnp.exp(-x[-1])
-    settled = abs(wanted) < max(1e-7, 2000 * eps)
-    converged = (decrement < tolerance) & settled & ~saddle & (damping < 1)
-    # Where a column is about to vanish, it and lambda circle a point where the objective is flat.
-    pinned = (now.steps > 80) & (reach < 1e-3) & (abs(wanted) < 1e-2) & (decrement < 1e-6)
-    converged = converged | (pinned & ~saddle)
-    x, at = lax.cond(better, lambda: (trial, there), lambda: (x, at))
-    damping = jnp.where(better, relaxed, jnp.maximum(6 * damping, 1e-3))
-    moved = jnp.where(ready, move, now.moved)
-    return Search(
-        x=x,
+    columns = scale * frame.transform @ _unshrunk(problem, x, lam * found.converged)
+    noise = scale * scale * jnp.exp(x[-1])
+    return SparseSolution(
+        mean=columns[:, 0] + level * frame.one,
+        factor=columns[:, 1:],
+        noise_variance=noise,
         lam=lam,
-        at=at,
-        damping=damping,
-        moved=moved,
-        reach=reach,
-        steps=now.steps + 1,
-        converged=converged,
+        df=fixed.shrinkage(found.lam, found.at)[:, 0].sum(),
+        path=Path(tried.lam, scores),
+        status=first_failure(
+            INVALID=choice.invalid(),
+            NONFINITE=nonfinite(columns, noise, found.at.value),
+            UNIDENTIFIED=problem.data.points.max() < 2,
+            NOT_CONVERGED=~found.converged & (scale > 0),
+        ),
     )
 
 
-def maximise(problem: Problem, lam: Array, automatic: Array) -> Search:
-    """Iterate with this lambda, or from it if it is `automatic`. There is no gradient."""
-    problem, lam = lax.stop_gradient((problem, lam))
+def _standardise(y: Array, mask: Array, shifts: Array) -> tuple[Array, Array, Array]:
+    """Values with a mean square of 1, their level, and their scale: 0 if they are equal."""
+    known = lax.stop_gradient(y)
+    first = known.reshape(-1)[jnp.argmax(mask)]
+    level = shifts * (first + jnp.where(mask, known - first, 0).sum() / mask.sum())
+    centred = jnp.where(mask, known - level, 0)
+    top = abs(centred).max()
+    scale = top * jnp.sqrt(jnp.sum((centred / unit(top)) ** 2) / mask.sum())
+    return jnp.where(mask, y - level, 0) / unit(scale), level, scale
 
-    def going(now: Search) -> Array:
-        return ~now.converged & (now.steps < MAX_STEPS) & jnp.isfinite(now.at.value)
 
-    x, one = _start(problem, lam), jnp.ones_like(lam)
-    at = expand(problem.data, x, True)
-    first = Search(
-        x=x,
-        lam=lam,
-        at=at,
-        damping=0.3 * one,
-        moved=0 * one,
-        reach=one,
-        steps=jnp.int32(0),
-        converged=jnp.bool(False),
+def _pose(
+    y: Array,
+    mask: Array,
+    u: Array | None,
+    placement: Placement,
+    frame: SparseFrame,
+    center: bool,
+    rank: int,
+) -> tuple[SparseProblem, Array]:
+    """The problem for standardised curves, and the lambda from which a search starts."""
+    roughness = lax.stop_gradient(frame.roughness)
+    most = jnp.where(roughness.any(), roughness.max(), 1)
+    least = jnp.where(roughness > 0, roughness, most).min()
+    ridge = _RIDGE + _RIDGE_PER_ROUGHNESS * roughness / least
+    data = reduce(y, mask, u, placement, frame.transform, ridge)
+    points = data.points.sum()
+    ends = jnp.stack([_LEAST_SMOOTHING / most, _MOST_SMOOTHING / least])
+    # As a product, since XLA's own sum over chunked rows takes seconds.
+    coverage = jnp.full(len(y), 1 / len(y), y.dtype) @ jnp.diagonal(data.gram, axis1=1, axis2=2)
+    problem = SparseProblem(
+        data=data,
+        roughness=frame.roughness,
+        coverage=coverage,
+        bounds=jnp.log(points) + jnp.log(ends),
+        center=jnp.asarray(center),
+        rank=rank,
     )
-    return lax.while_loop(going, lambda now: _step(problem, now, automatic), first)
+    start = _START_SMOOTHING * points / jnp.maximum(roughness[2 * len(roughness) // 3], least)
+    return problem, start
 
 
-def differentiable(
-    problem: Problem, found: Search, given: Array, automatic: Array
+def _differentiable(
+    problem: SparseProblem, found: SparseIterate, given: Array, automatic: Array
 ) -> tuple[Array, Array]:
     """The parameters and lambda, with the gradient that their equations imply."""
     fixed = lax.stop_gradient(problem)
-    at: Any = found.at
-    diagonal = abs(jnp.diagonal(at.hessian)) + fixed.stiffness(found.x, found.lam)
+    diagonal = abs(jnp.diagonal(found.at.hessian)) + fixed.prior_precision(found.x, found.lam)
     scale = lax.rsqrt(diagonal + epsilon(diagonal))
     # The ridge serves directions that neither the data nor the penalty determine.
-    anchor = fixed.gauge(found.x, at) + jnp.diag(epsilon(diagonal) * diagonal)
+    anchor = rotation_curvature(fixed, found.x, found.at) + jnp.diag(epsilon(diagonal) * diagonal)
 
     def read(change: Array) -> tuple[Array, Array]:
         lam = jnp.where(automatic, found.lam * jnp.exp(change[-1]), given)
@@ -247,10 +148,23 @@ def differentiable(
 
     def equations(change: Array) -> Array:
         x, lam = read(change)
-        at = expand(problem.data, x, False)
-        gradient = problem.objective(x, lam, at)[1] + anchor @ (x - found.x)
-        return jnp.append(scale * gradient, problem.imbalance(x, lam, at))
+        at = first_order(problem.data, x)
+        gradient = problem.gradient(x, lam, at) + anchor @ (x - found.x)
+        return jnp.append(scale * gradient, problem.fellner_schall(x, lam, at))
 
-    inside = automatic & (abs(fixed.bounds - jnp.log(found.lam)) > 1e-3).all()
-    free = jnp.append(fixed.free(found.x, fixed.objective(found.x, found.lam, at)[1]), inside)
+    inside = automatic & (abs(fixed.bounds - jnp.log(found.lam)) > _ON_BOUND).all()
+    free = jnp.append(fixed.free(found.x, fixed.gradient(found.x, found.lam, found.at)), inside)
     return read(at_root(equations, jnp.zeros(len(free), scale.dtype), free))
+
+
+def _unshrunk(problem: SparseProblem, x: Array, lam: Array) -> Float[Array, "K r+1"]:
+    """Move the curves' own mean and covariance of z into m and F.
+
+    The penalty shrinks the sizes of the columns as well as their wiggles, each variance by about
+    df / n, and z makes up for it. At the optimum, the mean of z and the excess of its second
+    moments over I are the penalty's cross-products over n.
+    """
+    columns, n = problem.columns(x), len(problem.data.points)
+    excess = columns.T @ problem.columns(problem.prior_precision(x, lam) * x) / n
+    moments = jnp.eye(problem.rank + 1, dtype=x.dtype) + excess.at[0, 0].set(0)
+    return columns @ linalg.cholesky(moments)
