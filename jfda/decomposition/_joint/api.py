@@ -1,39 +1,47 @@
 """Joint estimation of the mean and the covariance: the public function."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from numpy.typing import ArrayLike, NDArray
 
 from jfda._core.inputs import checks
 from jfda._core.inputs.sample import Sample, fit_sample, read_sample
-from jfda._core.results.status import Status, announce, first_failure, holds, known, nonfinite, warn
+from jfda._core.results.status import Status, announce, holds, known, warn
 from jfda._core.results.summary import count, figure
-from jfda._core.runtime.compile import kernel, outside_transforms
-from jfda._core.runtime.precision import epsilon, precise, ratio, safe_sqrt, to_dtype
+from jfda._core.runtime.compile import outside_transforms
+from jfda._core.runtime.precision import precise, to_dtype
 from jfda._core.runtime.pytree import freeze
+from jfda._types import BasisLike, CurvesLike, Times
 from jfda.basis import Basis, BSplineBasis, Curves
 from jfda.basis._internal import Joined, span
 from jfda.decomposition._joint.deletion import select
+from jfda.decomposition._joint.iterate import MOST_CYCLES
+from jfda.decomposition._joint.moments import moments_of
 from jfda.decomposition._joint.result import JointFPCAFit
-from jfda.decomposition._joint.setup import Frame, JointMoments, frame, moments_of
-from jfda.decomposition._joint.solve import MOST_CYCLES, solve
-from jfda.decomposition._shared.components import Geometry, components, geometry, read_count
+from jfda.decomposition._joint.setup import frame
+from jfda.decomposition._joint.solve import solve
+from jfda.decomposition._shared.components import geometry, read_count
 from jfda.decomposition._shared.model import Model
+from jfda.decomposition._shared.result import Variable
+
+#: Two domains are one if their ends agree to this share, which allows for rounding to float32.
+_DOMAIN_TOLERANCE = 1e-6
+
+Bases: TypeAlias = BasisLike | Sequence[BasisLike] | NDArray[np.integer]
 
 
 @precise
 def joint_fpca(
-    y: Any,
-    t: Any,
+    y: CurvesLike,
+    t: Times | None,
     n_components: int,
     *,
-    mean_basis: Basis | int | Sequence[Basis | int],
-    basis: Basis | int | Sequence[Basis | int],
-    method: str = "likelihood",
-    mask: Any = None,
+    mean_basis: Bases,
+    basis: Bases,
+    method: Literal["likelihood", "cyclic"] = "likelihood",
+    mask: ArrayLike | None = None,
 ) -> JointFPCAFit:
     """Estimate the mean and the principal components together, each in its own basis.
 
@@ -91,11 +99,11 @@ def joint_fpca(
     return result
 
 
-def _is_list(given: Any) -> bool:
+def _is_list(given: Bases) -> bool:
     return isinstance(given, list | tuple | range) or getattr(given, "ndim", 0) == 1
 
 
-def _candidates(given: Any, name: str) -> list[Basis | int]:
+def _candidates(given: Any, name: str) -> list[BasisLike]:
     items = list(given) if _is_list(given) else [given]
     if not items:
         raise ValueError(f"{name} is an empty list. Give at least one basis or size")
@@ -105,14 +113,14 @@ def _candidates(given: Any, name: str) -> list[Basis | int]:
     ]
 
 
-def _pair(first: Basis | int, second: Basis | int, sample: Sample) -> tuple[Basis, Basis]:
+def _pair(first: BasisLike, second: BasisLike, sample: Sample) -> tuple[Basis, Basis]:
     """A number means B-splines, on the other basis's domain if that is given."""
     given = [b for b in (first, second) if isinstance(b, Basis)]
     domain = given[0]._ends if given else span(sample)
-    if given and holds(abs(given[-1]._ends - domain).max() > 1e-6 * given[0]._length):
+    if given and holds(abs(given[-1]._ends - domain).max() > _DOMAIN_TOLERANCE * given[0]._length):
         raise ValueError(f"mean_basis and basis need one domain, got {first!r} and {second!r}")
 
-    def built(basis: Basis | int) -> Basis:
+    def built(basis: BasisLike) -> Basis:
         if isinstance(basis, Basis):
             return basis
         return BSplineBasis(domain, basis, order=min(basis, 4))
@@ -127,72 +135,33 @@ def _fit(
     for_modes = frame(basis, sample.t, sample.dtype, "basis")
     moments = moments_of(sample.y, for_modes.columns, sample.dtype)
     maps = to_dtype(geometry(basis, 0), sample.dtype)
-    curves, parts, reported = _solve(moments, for_mean, for_modes, maps, k, method == "cyclic")
-    (mean, functions, modes), (level, *rest) = curves, parts
-    joined = Curves(Joined(mean_basis, basis), level)
+    found = solve(moments, for_mean, for_modes, maps, k, method == "cyclic")
     model = Model(
-        mean=joined,
-        factor=rest[0],
-        noise_variance=reported["noise_variance"],
-        functionals=rest[1],
+        mean=Curves(Joined(mean_basis, basis), found.joined_mean),
+        factor=found.joined_factor,
+        noise_variance=found.noise_variance,
+        functionals=found.joined_functionals,
         t=freeze(whole.t),
     )
     scores, covariance = model.score(whole)
-    return JointFPCAFit(
-        mean=Curves(mean_basis, mean),
-        eigenfunctions=Curves(basis, functions),
+    variable = Variable(
+        model=model,
+        mean=Curves(mean_basis, found.mean),
+        eigenfunctions=Curves(basis, found.eigenfunctions),
+        modes=Curves(basis, found.modes),
+    )
+    return JointFPCAFit._of(
+        variable,
+        status=found.status,
+        eigenvalues=found.eigenvalues,
         scores=scores,
+        explained_variance_ratio=found.shares,
+        score_covariance=covariance,
         lam=None,
         df=None,
         path=None,
-        _score_covariance=covariance,
-        _models=(model,),
-        _modes=(Curves(basis, modes),),
-        _method=method,
-        **reported,
-    )
-
-
-@kernel("k", "cyclic")
-def _solve(
-    moments: JointMoments, for_mean: Frame, for_modes: Frame, maps: Geometry, k: int, cyclic: bool
-) -> tuple[tuple[Array, ...], tuple[Array, ...], dict[str, Any]]:
-    """Coefficients in each basis, the model in the two bases together, and the fit's figures."""
-    fit = solve(moments, for_mean.columns, k, cyclic)
-    mean, to_coefficients = for_mean.to_coefficients @ fit.mean, for_modes.to_coefficients
-    factor = to_coefficients @ moments.turn @ fit.factor
-    found = components(maps.to_l2 @ factor, maps.across)
-    values, vectors = found.values[:k], found.vectors[:, :k]
-    to_l2 = maps.to_l2 @ to_coefficients @ moments.turn
-    moment = to_l2 @ fit.moment @ to_l2.T
-    shares = ratio(jnp.sum(vectors * (moment @ vectors), axis=0), jnp.trace(moment))
-    # A component without variance has an arbitrary direction, and so no share.
-    present = (values > 4 * epsilon(values) * values[0]) & (jnp.trace(fit.moment) > fit.floor)
-    # The likelihood weighs the components against the noise, so the noise must not be rounding.
-    total, points = jnp.trace(fit.moment), len(for_mean.columns)
-    # The further the mean has moved along the components, the more that rounding matters.
-    moved = safe_sqrt(ratio(points * fit.drift**2, total))
-    swamped = (fit.noise < epsilon(total) * total * jnp.maximum(10 * moved, 1)) & (moved > 1e-3)
-    status = first_failure(
-        UNIDENTIFIED=for_mean.singular | for_modes.singular,
-        NONFINITE=nonfinite(moments, fit, values),
-        NOT_CONVERGED=~fit.settled | (swamped & present[0] & (not cyclic)),
-    )
-    above = (len(mean), 0), (0, 0)
-    return (
-        (mean, (maps.from_l2 @ vectors).T, factor.T),
-        (
-            jnp.pad(mean, (0, len(factor))),
-            jnp.pad(factor, above),
-            jnp.pad(maps.to_l2.T @ vectors, above),
-        ),
-        {
-            "status": status,
-            "eigenvalues": values,
-            "explained_variance_ratio": jnp.where(present, shares, 0),
-            "noise_variance": fit.noise,
-            "drift": fit.drift,
-        },
+        criterion=method,
+        drift=found.drift,
     )
 
 

@@ -15,8 +15,9 @@ from jfda._core.runtime.precision import HostArray
 from jfda._core.runtime.pytree import Pytree, static
 from jfda._core.runtime.rows import as_input
 from jfda.basis import Basis
-from jfda.decomposition._joint.setup import JointMoments, frame, moments_of
-from jfda.decomposition._joint.solve import solve
+from jfda.decomposition._joint.moments import JointMoments, moments_of
+from jfda.decomposition._joint.setup import frame
+from jfda.decomposition._joint.solve import estimate
 
 
 class Selection(Pytree):
@@ -84,7 +85,7 @@ def _score(
     (p, q), m = moments.columns.shape, mean_columns.shape[1]
 
     def one(curve: Array) -> tuple[Array, Array]:
-        fit = solve(moments.without(curve), mean_columns, k, cyclic)
+        fit = estimate(moments.without(curve), mean_columns, k, cyclic)
         residual = curve - mean_columns @ fit.mean
         along = residual @ moments.columns @ fit.directions
         left = jnp.sum((residual - moments.columns @ (fit.directions @ along)) ** 2)
@@ -96,5 +97,6 @@ def _score(
         deviance = inside + left / noise + (p - k) * jnp.log(noise) + p * jnp.log(2 * jnp.pi)
         return deviance / 2, fit.settled
 
+    # A deletion holds a few curves, and the R-step's derivative along each of the mean's columns.
     scores, settled = in_chunks(jax.vmap(one), y, chunk_size(4 * p + m * (q * q + m)))
     return scores.mean(), settled.all()

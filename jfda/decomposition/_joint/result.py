@@ -4,6 +4,8 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from jfda._core.results.summary import count, figure
 from jfda._core.runtime.precision import precise
@@ -22,11 +24,12 @@ class JointFPCAFit(FPCAFit):
         selection: With lists of candidates, the table of their scores. Otherwise None.
     """
 
-    drift: Any = None
+    # Every fit has a drift. The default is there because the fields before it have theirs.
+    drift: Array | Any = None
     selection: Selection | None = None
 
     @precise
-    def inverse_transform(self, scores: Any) -> Any:
+    def inverse_transform(self, scores: ArrayLike) -> Curves:
         """The mean plus the eigenfunctions weighted by `scores`, in the two bases together."""
         mean = self._models[0].mean
         padded = jnp.pad(self.eigenfunctions.coefficients, ((0, 0), (self.mean.basis.n_basis, 0)))
