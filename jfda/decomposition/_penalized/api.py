@@ -1,9 +1,11 @@
 """FPCA with a roughness penalty on the eigenfunctions: the public function."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jfda._core.inputs.choice import Choice, read_choice
 from jfda._core.inputs.sample import Sample, read_sample
@@ -13,25 +15,26 @@ from jfda._core.results.summary import count
 from jfda._core.runtime.precision import namespace, precise, working_dtype
 from jfda._core.runtime.pytree import freeze
 from jfda._core.runtime.rows import as_input
+from jfda._types import BasisLike, CurvesLike, Number, PerVariable, Times
 from jfda.basis import Basis, Curves
 from jfda.basis._internal import distinct_times
-from jfda.decomposition._penalized.setup import read_basis, set_up
-from jfda.decomposition._penalized.solve import Part, solve
+from jfda.decomposition._penalized.setup import Period, read_basis, set_up
+from jfda.decomposition._penalized.solve import PenalizedVariable, solve
 from jfda.decomposition._shared.components import read_count
 from jfda.decomposition._shared.model import Model
-from jfda.decomposition._shared.result import FPCAFit
+from jfda.decomposition._shared.result import FPCAFit, Variable
 
 
 @precise
 def penalized_fpca(
-    y: Any,
-    t: Any,
+    y: PerVariable[CurvesLike],
+    t: PerVariable[Times | None],
     n_components: int,
     *,
-    lam: Any = "cv",
-    period: Any = None,
-    lam_grid: Any = None,
-    basis: Any = None,
+    lam: Number | Sequence[Number] | Literal["cv"] = "cv",
+    period: PerVariable[Period | None] = None,
+    lam_grid: ArrayLike | None = None,
+    basis: PerVariable[BasisLike | None] = None,
 ) -> FPCAFit:
     """Smooth principal components, each with its own smoothing parameter.
 
@@ -80,26 +83,19 @@ def penalized_fpca(
     found = solve(ys, list(frames), units, choice.scaled(log_unit, dtype), k)
     announce(found.status)
 
-    def packed(values: list[Any]) -> Any:
-        return tuple(values) if several else values[0]
-
     chosen, path = choice.report(found.lam, found.path, log_unit)
-    pairs = list(zip(bases, found.parts, strict=True))
-    return FPCAFit(
+    variables = list(map(_variable, bases, found.parts, wholes, keeps))
+    return FPCAFit._of(
+        variables if several else variables[0],
         status=found.status,
-        mean=packed([Curves(b, part.mean) for b, part in pairs]),
-        eigenfunctions=packed([Curves(b, part.eigenfunctions) for b, part in pairs]),
         eigenvalues=found.eigenvalues,
         scores=found.scores,
         explained_variance_ratio=found.shares,
-        noise_variance=packed([part.noise_variance for part in found.parts]),
+        score_covariance=found.score_covariance,
         lam=chosen,
         df=found.df,
         path=path,
-        _score_covariance=found.score_covariance,
-        _models=tuple(map(_model, bases, found.parts, wholes, keeps)),
-        _modes=tuple(Curves(b, part.modes) for b, part in pairs),
-        _method=choice.method,
+        criterion=choice.method,
     )
 
 
@@ -112,7 +108,7 @@ def _lists_variables(y: Any) -> bool:
     return np.ndim(y[0]) > 1
 
 
-def _read_count(n_components: Any, samples: tuple[Sample, ...], bases: list[Basis]) -> int:
+def _read_count(n_components: int | None, samples: tuple[Sample, ...], bases: list[Basis]) -> int:
     if n_components is None:
         raise TypeError("n_components must be an integer, since components are found one by one")
     n, size = len(samples[0].y), sum(basis.n_basis for basis in bases)
@@ -123,16 +119,21 @@ def _read_count(n_components: Any, samples: tuple[Sample, ...], bases: list[Basi
     return read_count(n_components, None, limits | {count(times, "distinct time"): times}) or 1
 
 
-def _model(basis: Basis, part: Part, whole: Sample, keep: np.ndarray) -> Model:
+def _variable(basis: Basis, part: PenalizedVariable, whole: Sample, keep: np.ndarray) -> Variable:
     weights = part.from_values
     if not keep.all():
         weights = jnp.zeros((len(keep), weights.shape[1]), weights.dtype).at[keep].set(weights)
-    mean, t = Curves(basis, part.mean), freeze(whole.t)
-    return Model(
-        mean=mean,
+    model = Model(
+        mean=Curves(basis, part.mean),
         factor=part.factor,
         noise_variance=part.noise_variance,
         functionals=part.functionals,
-        t=t,
+        t=freeze(whole.t),
         from_values=weights,
+    )
+    return Variable(
+        model=model,
+        mean=model.mean,
+        eigenfunctions=Curves(basis, part.eigenfunctions),
+        modes=Curves(basis, part.modes),
     )

@@ -10,8 +10,6 @@ Deleting a curve x takes xx'/n from G, and so takes (Mx)(Mx)' / (n + x'Mx) from 
 for each lambda therefore serves every deletion.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -24,6 +22,14 @@ from jfda._core.optimise.search import Path
 from jfda._core.runtime.precision import epsilon, ratio, safe_sqrt
 from jfda.decomposition._penalized.secular import downdated
 
+#: Lambda times roughness at the ends of the search. At the first the roughest function is all but
+#: free, and at the second the smoothest penalised one is all but gone.
+_LEAST_SMOOTHING, _MOST_SMOOTHING = 1e-3, 1e3
+#: Roughness beyond this multiple of the least does not widen the search, which keeps its scan fine.
+_WIDEST_ROUGHNESS = 1e12
+#: The points of that scan, and the steps that refine it. Few, since each costs an eigen-solve.
+_SCAN_POINTS, _REFINEMENTS = 32, 8
+
 
 def penalized_components(
     x: Float[Array, "n K"], roughness: Float[Array, " K"], choice: Choice, k: int
@@ -32,10 +38,10 @@ def penalized_components(
     n, eps = len(x), epsilon(x)
     positive = lax.stop_gradient(jnp.where(roughness > 0, roughness, jnp.inf))
     least = jnp.where(jnp.any(roughness > 0), positive.min(), 1)
-    most = jnp.clip(roughness.max(), least, 1e12 * least)
-    bounds = jnp.log(jnp.stack([1e-3 / most, 1e3 / least]))
+    most = jnp.clip(roughness.max(), least, _WIDEST_ROUGHNESS * least)
+    bounds = jnp.log(jnp.stack([_LEAST_SMOOTHING / most, _MOST_SMOOTHING / least]))
 
-    def one(found: Array, number: Array) -> tuple[Array, Any]:
+    def one(found: Array, number: Array) -> tuple[Array, tuple[Array, Path]]:
         left = x - x @ found.T @ found
         covariance = left.T @ left / n
         scale = 2 * safe_sqrt(jnp.sum(covariance**2)) + eps**2
@@ -44,22 +50,23 @@ def penalized_components(
         unit = scale if choice.values is None else 1
 
         def spectrum(lam: Array) -> tuple[Array, Array]:
-            stiffness = jnp.minimum(lam * unit, scale / (eps * least)) / scale * roughness
-            return leading_eigh(_resolvent(covariance, stiffness, found))
+            # Past this lambda, every penalised direction is lost in rounding.
+            penalty = jnp.minimum(lam * unit, scale / (eps * least)) / scale * roughness
+            return leading_eigh(_resolvent(covariance, penalty, found))
 
         def criterion(lam: Array) -> Array:
-            return _deletion_score(left, *spectrum(lam))
+            return deletion_score(left, *spectrum(lam))
 
         own = Choice("fixed", choice.values[number]) if choice.method == "fixed" else choice
-        lam, path = own.select(criterion, bounds, batch=1, points=32, steps=8)
+        lam, path = own.select(criterion, bounds, batch=1, points=_SCAN_POINTS, steps=_REFINEMENTS)
         found = _extend(found, number, spectrum(lam)[1][:, 0])
         return found, (lam * unit, Path(path.lams * unit, path.scores * scale))
 
-    found, (lams, paths) = lax.scan(one, jnp.zeros((k, x.shape[1]), x.dtype), jnp.arange(k))
-    return found, lams, paths
+    found, searches = lax.scan(one, jnp.zeros((k, x.shape[1]), x.dtype), jnp.arange(k))
+    return found, *searches
 
 
-def _extend(rows: Float[Array, "k K"], number: Any, vector: Float[Array, " K"]) -> Array:
+def _extend(rows: Float[Array, "k K"], number: Array, vector: Float[Array, " K"]) -> Array:
     """Put `vector` among orthonormal or zero rows, by Gram-Schmidt done twice."""
     for _ in range(2):
         vector = vector - rows @ vector @ rows
@@ -67,19 +74,22 @@ def _extend(rows: Float[Array, "k K"], number: Any, vector: Float[Array, " K"]) 
     return rows.at[number].set(vector)
 
 
-def _resolvent(covariance: Array, stiffness: Array, found: Float[Array, "k K"]) -> Array:
-    """M among the directions orthogonal to the rows of `found`, and zero along them."""
-    damping, identity = lax.rsqrt(1 + stiffness), np.eye(len(stiffness), dtype=stiffness.dtype)
+def _resolvent(covariance: Array, penalty: Array, found: Float[Array, "k K"]) -> Array:
+    """M among the directions orthogonal to the rows of `found`, and zero along them.
+
+    `penalty` is the diagonal of lambda R.
+    """
+    s, identity = lax.rsqrt(1 + penalty), np.eye(len(penalty), dtype=penalty.dtype)
     taken = lax.fori_loop(
-        0, len(found) - 1, lambda i, rows: _extend(rows, i, damping * found[i]), 0 * found
+        0, len(found) - 1, lambda i, rows: _extend(rows, i, s * found[i]), 0 * found
     )
-    free = (identity - taken.T @ taken) * damping
+    free = (identity - taken.T @ taken) * s
     lower = linalg.cholesky(identity - free @ covariance @ free.T)
     half = linalg.solve_triangular(lower, free, lower=True)
     return half.T @ half
 
 
-def _deletion_score(x: Float[Array, "n K"], values: Array, vectors: Array) -> Array:
+def deletion_score(x: Float[Array, "n K"], values: Array, vectors: Array) -> Array:
     """The squared distances of the curves from the components fitted without them, summed."""
     n, top = len(x), values[0]
     squares, values = (vectors.T @ x.T) ** 2, values / top

@@ -10,15 +10,41 @@ the same value and slope, and solves the quadratic that is left. That converges 
 quadratically. Both distances are carried, since either can be too small to find by subtraction.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jfda._core.runtime.precision import epsilon
+from jfda._core.runtime.pytree import Pytree
 
+#: A safeguard: enough for a root that is only halved at each step to reach float64's last digit.
 _MOST_STEPS = 60
+#: Eigenvalues within this many roundings of each other are tied.
+_TIE_ROUNDINGS = 4
+
+
+class _SecularEquation(Pytree):
+    """The poles, as m_1 - m_2 and m_2 - m_j, and the squares of w_1, w_2 and the other w_j."""
+
+    gap: Float[Array, ""]
+    further: Float[Array, "K-2 1"]
+    first: Float[Array, " n"]
+    second: Float[Array, " n"]
+    rest: Float[Array, "K-2 n"]
+
+
+class _SecularRoot(Pytree):
+    above: Float[Array, " n"]
+    #: `below` over w_1^2, which stays finite at w_1 = 0.
+    relative_below: Float[Array, " n"]
+    #: Minus the slope of the sum.
+    slope: Float[Array, " n"]
+
+
+class _SecularSearch(Pytree):
+    above: Float[Array, " n"]
+    previous: Float[Array, " n"]
+    steps: Int[Array, ""]
 
 
 def downdated(
@@ -30,39 +56,54 @@ def downdated(
     where the downdate misses the top eigenvector: w_1 = 0, a tie, or a second one that overtakes.
     """
     eps = epsilon(values)
-    tied = values[0] - values[1] < 4 * eps
+    tied = values[0] - values[1] < _TIE_ROUNDINGS * eps
     gap = jnp.where(tied, 1, values[0] - values[1])
-    further = jnp.maximum(values[1] - values[2:, None], 0) + eps * gap
-    # Without a pole at m_2 the root could pass it.
-    problem = gap, further, squares[0], squares[1] + eps**1.5 * gap, squares[2:]
-    fixed = lax.stop_gradient(problem)
-
-    def unsettled(state: tuple[Any, ...]) -> Array:
-        steps, old, new = state
-        return (steps < _MOST_STEPS) & jnp.any(abs(new - old) > eps**0.25 * new)
-
-    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        return state[0] + 1, state[2], _step(state[2], *fixed)[0]
-
-    start = jnp.full_like(fixed[2], fixed[0])
-    above = lax.while_loop(unsettled, advance, (0, 2 * start, start))[2]
+    equation = _SecularEquation(
+        gap=gap,
+        further=jnp.maximum(values[1] - values[2:, None], 0) + eps * gap,
+        first=squares[0],
+        second=squares[1] + eps**1.5 * gap,  # without a pole at m_2 the root could pass it
+        rest=squares[2:],
+    )
     # At the root a step does not depend on its start, so two give exact second derivatives.
-    above = _step(above, *problem)[0]
-    above, reach, slope = _step(above, *problem)
-    below = squares[0] * reach
-    product = below * reach / (1 + below * reach * slope)
+    near = _approach(lax.stop_gradient(equation))
+    root = _step(equation, _step(equation, near).above)
+    below = squares[0] * root.relative_below
+    product = below * root.relative_below / (1 + below * root.relative_below * root.slope)
     return values[0] - jnp.where(tied, 0, below), jnp.where(tied, 0, product)
 
 
-def _step(
-    above: Array, gap: Array, further: Array, first: Array, second: Array, rest: Array
-) -> tuple[Array, Array, Array]:
-    """A better `above`; `below` over w_1^2, which stays finite at w_1 = 0; and the sum's slope."""
-    slopes = rest / (further + above) ** 2
+def _approach(equation: _SecularEquation) -> Float[Array, " n"]:
+    """`above` to a quarter of its digits, which two more quadratic steps complete."""
+    tolerance = epsilon(equation.first) ** 0.25
+
+    def going(now: _SecularSearch) -> Array:
+        moving = abs(now.above - now.previous) > tolerance * now.above
+        return (now.steps < _MOST_STEPS) & moving.any()
+
+    def advance(now: _SecularSearch) -> _SecularSearch:
+        above = _step(equation, now.above).above
+        return _SecularSearch(above=above, previous=now.above, steps=now.steps + 1)
+
+    start = jnp.full_like(equation.first, equation.gap)
+    first = _SecularSearch(above=start, previous=2 * start, steps=jnp.int32(0))
+    return lax.while_loop(going, advance, first).above
+
+
+def _step(equation: _SecularEquation, above: Array) -> _SecularRoot:
+    """Solve w_1^2 / below = level + pole / above, whose right side matches the true one here."""
+    gap, further, first, second = equation.gap, equation.further, equation.first, equation.second
+    slopes = equation.rest / (further + above) ** 2
     others = slopes.sum(axis=0)
-    level, pole = 1 + jnp.sum(slopes * further, axis=0), second + others * above**2
-    excess = first + pole - level * gap
-    root = jnp.sqrt(excess**2 + 4 * level * pole * gap)
-    wide = root + jnp.where(excess > 0, excess, -excess)
-    above = jnp.where(excess > 0, 2 * pole * gap / wide, wide / (2 * level))
-    return above, 2 * gap / (level * gap + first + pole + root), second / above / above + others
+    level = 1 + jnp.sum(slopes * further, axis=0)
+    pole = second + others * above**2
+    # The quadratic is level above^2 + linear above - pole gap. Each sign has its stable formula.
+    linear = first + pole - level * gap
+    radical = jnp.sqrt(linear**2 + 4 * level * pole * gap)
+    wide = radical + jnp.where(linear > 0, linear, -linear)
+    above = jnp.where(linear > 0, 2 * pole * gap / wide, wide / (2 * level))
+    return _SecularRoot(
+        above=above,
+        relative_below=2 * gap / (level * gap + first + pole + radical),
+        slope=second / above / above + others,
+    )

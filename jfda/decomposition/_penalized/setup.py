@@ -5,7 +5,8 @@ a small multiple of the integral of (f - the broken line through y)^2. The secon
 from swinging where times are nearly tied or far apart, and determines it in any basis.
 """
 
-from typing import Any
+import datetime
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,12 +20,21 @@ from jfda._core.results.status import holds
 from jfda._core.runtime.cache import remembered
 from jfda._core.runtime.precision import HostArray, constant, is_traced, namespace, to_dtype
 from jfda._core.runtime.pytree import Pytree
+from jfda._types import BasisLike, Number
 from jfda.basis import Basis, BSplineBasis, Derivative
 from jfda.basis._internal import b_splines, distinct_times, gram_root, quadrature, read_size, span
 from jfda.decomposition._shared.components import geometry
 
+#: The largest default basis. Each lambda costs an eigen-solve of this size.
 _MOST_FUNCTIONS = 100
-_TETHER = 0.02
+#: The weight of the broken line: enough to hold f between the times, and little beside the data's.
+_LINE_WEIGHT = 0.02
+#: A basis has the period if they agree to this share, which allows for rounding to float32.
+_PERIOD_TOLERANCE = 1e-6
+#: Times whose phases agree to this many decimals are one time of the cycle.
+_PHASE_DECIMALS = 7
+
+Period: TypeAlias = Number | np.timedelta64 | datetime.timedelta
 
 
 class PenalizedFrame(Pytree):
@@ -39,24 +49,26 @@ class PenalizedFrame(Pytree):
     across: Float[Array, "steps K"]
     roughness: Float[Array, " K"]
     #: What white noise of variance 1 adds to each coordinate, and to the residual on the grid.
-    gain: Float[Array, " K"]
-    spare: Float[Array, ""]
+    noise_gain: Float[Array, " K"]
+    residual_df: Float[Array, ""]
 
 
-def read_basis(basis: Any, period: Any, whole: Sample, sample: Sample) -> Basis:
+def read_basis(
+    basis: BasisLike | None, period: Period | None, whole: Sample, sample: Sample
+) -> Basis:
     """`basis` itself, or cubic splines: by default one for each time, up to 100."""
     if period is None:
         return b_splines(basis, whole, 2, min(distinct_times(sample), _MOST_FUNCTIONS) - 2)
-    period = checks.positive(checks.times(period, "period"), "period")
+    length = checks.positive(checks.times(period, "period"), "period")
     if isinstance(basis, Basis):
-        if not basis.periodic or holds(abs(basis._length / period - 1) > 1e-6):
-            raise ValueError(f"{basis!r} does not have period {period}. Give only one of the two")
+        if not basis.periodic or holds(abs(basis._length / length - 1) > _PERIOD_TOLERANCE):
+            raise ValueError(f"{basis!r} does not have period {length}. Give only one of the two")
         return basis
     start, size = span(whole)[0], len(sample.t)
-    if not is_traced(sample.t, period):
-        size = len(np.unique(np.round((sample.t - start) / period, 7) % 1))
+    if not is_traced(sample.t, length):
+        size = len(np.unique(np.round((sample.t - start) / length, _PHASE_DECIMALS) % 1))
     size = int(np.clip(size, 4, _MOST_FUNCTIONS)) if basis is None else read_size(basis)
-    domain = namespace(start, period).stack([start, start + period])
+    domain = namespace(start, length).stack([start, start + length])
     return BSplineBasis(domain, size, periodic=True)
 
 
@@ -70,9 +82,9 @@ def set_up(t: HostArray, basis: Basis, dtype: np.dtype) -> tuple[PenalizedFrame,
     design = basis._values(u) @ functions
     nodes, node_weights = quadrature(basis)
     at_nodes = node_weights[:, None] * (basis._values(nodes) @ functions)
-    weights, lines = _broken_line(u, nodes, _TETHER * at_nodes, basis.periodic)
+    weights, lines = _broken_line(u, nodes, _LINE_WEIGHT * at_nodes, basis.periodic)
     weighted = weights[:, None] * design
-    normal = design.T @ weighted + _TETHER / basis._length * np.eye(basis.n_basis)
+    normal = design.T @ weighted + _LINE_WEIGHT / basis._length * np.eye(basis.n_basis)
     dual = (weighted + lines) @ linalg.inverse(normal)
     noise = dual.T @ dual
     frame = PenalizedFrame(
@@ -82,8 +94,8 @@ def set_up(t: HostArray, basis: Basis, dtype: np.dtype) -> tuple[PenalizedFrame,
         dual=dual,
         across=constant(geometry(basis, 0).across @ root @ functions),
         roughness=spectrum.roughness,
-        gain=xp.diagonal(noise),
-        spare=len(u) - 2 * xp.vdot(design, dual) + xp.vdot(design.T @ design, noise),
+        noise_gain=xp.diagonal(noise),
+        residual_df=len(u) - 2 * xp.vdot(design, dual) + xp.vdot(design.T @ design, noise),
     )
     return to_dtype(frame, dtype), spectrum.log_unit
 

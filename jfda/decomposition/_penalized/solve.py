@@ -1,7 +1,5 @@
 """The kernel of penalised FPCA: from the values of every variable to the parts of the result."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -18,8 +16,26 @@ from jfda.decomposition._penalized.deflation import penalized_components
 from jfda.decomposition._penalized.setup import PenalizedFrame
 from jfda.decomposition._shared.components import signs
 
+#: Limits that keep float32 finite: on a given lambda, and on lambda times roughness.
+_MOST_LAMBDA, _MOST_PENALTY = 1e30, 1e18
+#: Passes that take the broken line's pull out of the mean. Its weight is small, so few will do.
+_MEAN_REFINEMENTS = 3
+#: The noise is measured outside the basis if that leaves this share of the degrees of freedom.
+#: A basis that nearly interpolates gives up this share of its functions instead, the roughest.
+_NOISE_SHARE = 1 / 4
 
-class Part(Pytree):
+
+class _ReducedVariable(Pytree):
+    """One variable's curves in its frame."""
+
+    centred: Float[Array, "n K"]
+    mean: Float[Array, " K"]
+    #: What the frame misses of the mean, on the grid.
+    missed: Float[Array, " p"]
+    noise_variance: Float[Array, ""]
+
+
+class PenalizedVariable(Pytree):
     """What belongs to one variable. Functions are coefficients in its basis."""
 
     mean: Float[Array, " K"]
@@ -32,7 +48,9 @@ class Part(Pytree):
 
 
 class PenalizedSolution(Pytree):
-    parts: list[Part]
+    """The fit in the units of the data, with lambda in the unit of the kernel."""
+
+    parts: list[PenalizedVariable]
     eigenvalues: Float[Array, " k"]
     shares: Float[Array, " k"]
     scores: Float[Array, "n k"]
@@ -48,47 +66,37 @@ def solve(
     ys: list[Array], frames: list[PenalizedFrame], units: Array, choice: Choice, k: int
 ) -> PenalizedSolution:
     """`units` bring each variable's roughness to the unit of the lambdas in `choice`."""
-    xs, means, missed, noises = zip(*map(_reduce, ys, frames), strict=True)
-    x, n = jnp.concatenate(xs, axis=1), len(xs[0])
+    reduced = list(map(_reduce, ys, frames))
+    x = jnp.concatenate([variable.centred for variable in reduced], axis=1)
     roughness = jnp.concatenate([unit * f.roughness for unit, f in zip(units, frames, strict=True)])
     # A power of two, so that scaling rounds nothing.
     size = jnp.ldexp(jnp.ones((), x.dtype), jnp.frexp(lax.stop_gradient(abs(x).max()))[1])
-    x = x / size
-    given = None if choice.values is None else jnp.minimum(choice.values, 1e30 * size**2) / size**2
+    x, given = x / size, choice.values
+    given = None if given is None else jnp.minimum(given, _MOST_LAMBDA * size**2) / size**2
     found, lam, path = penalized_components(x, roughness, Choice(choice.method, given), k)
 
-    cuts = np.cumsum([len(mean) for mean in means])[:-1]
+    cuts = np.cumsum([len(variable.mean) for variable in reduced])[:-1]
     across = [f.across @ u for f, u in zip(frames, jnp.split(found.T, cuts), strict=True)]
     vectors = found.T * signs(jnp.concatenate(across))
     scores = x @ vectors
     variances = jnp.mean(scores**2, axis=0)
-    stiffness = jnp.minimum(lam / (variances + epsilon(x) ** 2), 1e18)[:, None] * roughness
-    kept = 1 / (1 + jnp.minimum(stiffness, 1e18))
+    shrinkage = _shrinkage(lam, variances, roughness)
+    root = _covariance_root(x, vectors, shrinkage[-1]) * size
 
-    # The covariance keeps the components whole, and smooths the rest as the last one was smoothed.
-    values, axes = leading_eigh(x.T @ x / n)
-    root = axes * safe_sqrt(values) * size
-    inside = vectors @ (vectors.T @ root)
-    rest = kept[-1][:, None] * (root - inside)
-    root = inside + rest - vectors @ (vectors.T @ rest)
-
-    parts, scores = [], scores * size
-    errors: Any = 0
-    blocks = jnp.split(vectors, cuts), jnp.split(root, cuts)
-    for f, mean, miss, noise, u, rows in zip(frames, means, missed, noises, *blocks, strict=True):
-        weights, factor = f.dual @ u, f.functions @ rows
-        scores, errors = scores + miss @ weights, errors + noise * weights.T @ weights
-        functions = f.functions @ mean, (f.functions @ u).T, factor.T, factor
-        parts.append(Part(*functions, noise, f.inverse.T @ u, weights))
+    parts = list(map(_in_basis, frames, reduced, jnp.split(vectors, cuts), jnp.split(root, cuts)))
+    scores, errors = scores * size, jnp.zeros((k, k), x.dtype)
+    for variable, part in zip(reduced, parts, strict=True):
+        scores += variable.missed @ part.from_values
+        errors += part.noise_variance * part.from_values.T @ part.from_values
     eigenvalues = variances * size**2
     return PenalizedSolution(
         parts=parts,
         eigenvalues=eigenvalues,
-        shares=ratio(variances, jnp.sum(x**2) / n),
+        shares=ratio(variances, jnp.sum(x**2) / len(x)),
         scores=scores,
         score_covariance=errors,
         lam=lam * size**2,
-        df=kept.sum(axis=1),
+        df=shrinkage.sum(axis=1),
         path=Path(path.lams * size**2, path.scores * size**2),
         status=first_failure(
             INVALID=choice.invalid(), NONFINITE=nonfinite(scores, eigenvalues, errors, path.scores)
@@ -96,18 +104,59 @@ def solve(
     )
 
 
-def _reduce(y: Float[Array, "n p"], frame: PenalizedFrame) -> tuple[Array, Array, Array, Array]:
-    """Centred coordinates, those of the mean, what they miss of it, and the noise variance."""
-    (n, p), size = y.shape, len(frame.gain)
-    drift = jnp.mean(y - y[0], axis=0)  # exactly zero for identical curves
-    centred, average = y - y[0] - drift, y[0] + drift
+def _reduce(y: Float[Array, "n p"], frame: PenalizedFrame) -> _ReducedVariable:
+    offset = jnp.mean(y - y[0], axis=0)  # exactly zero for identical curves
+    centred, average = y - y[0] - offset, y[0] + offset
     x = centred @ frame.dual
     mean, missed = jnp.zeros_like(x[0]), average
-    for _ in range(3):  # refinement takes out the pull of the broken line, which centres the scores
+    for _ in range(_MEAN_REFINEMENTS):  # this centres the scores
         mean = mean + missed @ frame.dual
         missed = average - frame.design @ mean
-    # Noise is what lies outside the basis, or in its roughest quarter if it nearly interpolates.
-    roughest = slice(3 * min(p, size) // 4, min(p, size))
-    inside = ratio(jnp.sum(x[:, roughest] ** 2), frame.gain[roughest].sum())
-    outside = jnp.sum((centred - x @ frame.design.T) ** 2) / jnp.maximum(frame.spare, p / 4)
-    return x, mean, missed, jnp.where(frame.spare > p / 4, outside, inside) / (n - 1)
+    noise = _noise_variance(centred, x, frame)
+    return _ReducedVariable(centred=x, mean=mean, missed=missed, noise_variance=noise)
+
+
+def _noise_variance(
+    centred: Float[Array, "n p"], x: Float[Array, "n K"], frame: PenalizedFrame
+) -> Float[Array, ""]:
+    """From what lies outside the basis, or in its roughest functions if it nearly interpolates."""
+    n, p = centred.shape
+    rank, least_df = min(p, x.shape[1]), _NOISE_SHARE * p
+    roughest = slice(int((1 - _NOISE_SHARE) * rank), rank)
+    inside = ratio(jnp.sum(x[:, roughest] ** 2), frame.noise_gain[roughest].sum())
+    sse = jnp.sum((centred - x @ frame.design.T) ** 2)
+    outside = sse / jnp.maximum(frame.residual_df, least_df)
+    return jnp.where(frame.residual_df > least_df, outside, inside) / (n - 1)
+
+
+def _shrinkage(lam: Array, variances: Array, roughness: Array) -> Float[Array, "k K"]:
+    """Each component's smoother, 1 / (1 + lambda roughness / variance). Its trace is the df."""
+    relative = jnp.minimum(lam / (variances + epsilon(variances) ** 2), _MOST_PENALTY)
+    return 1 / (1 + jnp.minimum(relative[:, None] * roughness, _MOST_PENALTY))
+
+
+def _covariance_root(
+    x: Float[Array, "n K"], vectors: Float[Array, "K k"], shrinkage: Float[Array, " K"]
+) -> Float[Array, "K K"]:
+    """A root of the covariance that keeps the components whole, and smooths the rest."""
+    values, axes = leading_eigh(x.T @ x / len(x))
+    root = axes * safe_sqrt(values)
+    inside = vectors @ (vectors.T @ root)
+    rest = shrinkage[:, None] * (root - inside)
+    return inside + rest - vectors @ (vectors.T @ rest)
+
+
+def _in_basis(
+    frame: PenalizedFrame, variable: _ReducedVariable, vectors: Array, root: Array
+) -> PenalizedVariable:
+    """From one variable's rows of the components and of the covariance's root."""
+    factor = frame.functions @ root
+    return PenalizedVariable(
+        mean=frame.functions @ variable.mean,
+        eigenfunctions=(frame.functions @ vectors).T,
+        modes=factor.T,
+        factor=factor,
+        noise_variance=variable.noise_variance,
+        functionals=frame.inverse.T @ vectors,
+        from_values=frame.dual @ vectors,
+    )
