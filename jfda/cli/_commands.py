@@ -15,7 +15,7 @@ from jfda._core.results.summary import count, table
 from jfda.cli import _figure, _fits, _input, _stream
 from jfda.cli._fits import Outcome
 from jfda.cli._wording import naming_curves
-from jfda.cli._write import Outputs, Table
+from jfda.cli._write import Outputs, OutputTable
 
 _SHOWN_SCORES = 10
 
@@ -57,14 +57,14 @@ def _fit(options: argparse.Namespace) -> Outcome:
     )
     lines = [_input.describe(data, options), repr(fit)]
     if options.command == "fpca":
-        scores = Table(labels=labels, header=_fits.component_names(fit), values=fit.scores)
+        scores = OutputTable(labels=labels, header=_fits.component_names(fit), values=fit.scores)
         return Outcome(
             lines=lines,
             fit=fit,
             tables={"scores.csv": scores, **_fits.component_tables(fit, t)},
             drawn=fit,
         )
-    curves = Table(labels=labels, header=t.tolist(), values=fit.curves(t, derivative=m))
+    curves = OutputTable(labels=labels, header=t.tolist(), values=fit.curves(t, derivative=m))
     tables = {f"derivative{m}.csv" if m else "fitted.csv": curves}
     tables["smoothing.csv"] = _fits.smoothing_table(fit, labels)
     return Outcome(
@@ -87,7 +87,7 @@ def _score(options: argparse.Namespace) -> Outcome:
     return Outcome(
         lines=lines,
         fit=fit,
-        tables={"scores.csv": Table(labels=_input.labels(data), header=names, values=scores)},
+        tables={"scores.csv": OutputTable(labels=_input.labels(data), header=names, values=scores)},
         drawn=None,
     )
 

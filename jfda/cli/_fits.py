@@ -10,7 +10,7 @@ from jfda._core.results.status import warn
 from jfda._core.results.summary import count
 from jfda._core.runtime.pytree import thaw
 from jfda.cli._options import given, is_array
-from jfda.cli._write import Table
+from jfda.cli._write import OutputTable
 
 SMOOTHING = ("lam", "df", "gcv", "noise_variance")
 
@@ -20,7 +20,7 @@ class Outcome(NamedTuple):
 
     lines: list[str]
     fit: Any
-    tables: dict[str, Table]
+    tables: dict[str, OutputTable]
     drawn: Any
 
 
@@ -46,24 +46,26 @@ def component_names(fit: jfda.FPCAFit) -> list[str]:
     return [f"pc{k + 1}" for k in range(fit.n_components)]
 
 
-def component_tables(fit: jfda.FPCAFit, t: np.ndarray) -> dict[str, Table]:
+def component_tables(fit: jfda.FPCAFit, t: np.ndarray) -> dict[str, OutputTable]:
     components = [("component", component_names(fit))]
     variances = np.column_stack([fit.eigenvalues, fit.explained_variance_ratio])
     return {
-        "components.csv": Table(
+        "components.csv": OutputTable(
             labels=components, header=["eigenvalue", "explained_variance_ratio"], values=variances
         ),
-        "eigenfunctions.csv": Table(
+        "eigenfunctions.csv": OutputTable(
             labels=components, header=t.tolist(), values=fit.eigenfunctions(t)
         ),
-        "mean.csv": Table(labels=[("id", ["mean"])], header=t.tolist(), values=fit.mean(t)[None]),
+        "mean.csv": OutputTable(
+            labels=[("id", ["mean"])], header=t.tolist(), values=fit.mean(t)[None]
+        ),
     }
 
 
-def smoothing_table(fit: jfda.SmoothFit, labels: list[tuple[str, Any]]) -> Table:
+def smoothing_table(fit: jfda.SmoothFit, labels: list[tuple[str, Any]]) -> OutputTable:
     n = len(labels[0][1])
     figures = [np.broadcast_to(getattr(fit, name), n) for name in SMOOTHING]
-    return Table(labels=labels, header=SMOOTHING, values=np.column_stack(figures))
+    return OutputTable(labels=labels, header=SMOOTHING, values=np.column_stack(figures))
 
 
 def saved_fpca(options: argparse.Namespace) -> jfda.FPCAFit:

@@ -11,12 +11,12 @@ from jfda._core.results.summary import count
 from jfda.cli import _figure, _fits, _input
 from jfda.cli._fits import Outcome
 from jfda.cli._options import STREAM_ABOVE_MB, UsageError, is_array
-from jfda.cli._write import Outputs, Table
+from jfda.cli._write import Outputs, OutputTable
 from jfda.streaming._sinks import InFile
-from jfda.streaming._source import Source, _NpyFile
+from jfda.streaming._source import NpyFile, Source
 
 
-class _Rows(_NpyFile):
+class _CastFile(NpyFile):
     """The file's curves in the command's precision. The library would follow the file's."""
 
     def __init__(self, options: argparse.Namespace) -> None:
@@ -44,7 +44,7 @@ def run(options: argparse.Namespace, outputs: Outputs) -> Outcome:
     if options.per_curve or options.layout not in (None, "rows"):
         flag = "--per-curve" if options.per_curve else f"--layout {options.layout}"
         raise UsageError(f"{flag} does not apply to a streamed file. Use --no-stream")
-    rows = _Rows(options)
+    rows = _CastFile(options)
     t = _input.array_times(options, rows.shape[1])
     name = "coefficients.npy" if options.command == "smooth" else "scores.npy"
     out = outputs.draft(name, options.checkpoint) if options.out else None
@@ -60,7 +60,7 @@ def run(options: argparse.Namespace, outputs: Outputs) -> Outcome:
     return outcome._replace(lines=[f"{options.file}: {found}", *outcome.lines])
 
 
-def _fit(rows: _Rows, t: np.ndarray, out: Path | None, options: argparse.Namespace) -> Outcome:
+def _fit(rows: _CastFile, t: np.ndarray, out: Path | None, options: argparse.Namespace) -> Outcome:
     name, settings = _fits.estimator(options)
     estimate = getattr(jfda.streaming, name)
     try:
@@ -79,7 +79,7 @@ def _fit(rows: _Rows, t: np.ndarray, out: Path | None, options: argparse.Namespa
     fit = fit._replace(curves=jfda.Curves(basis, np.zeros((0, size), rows.dtype)))
     functions = jfda.Curves(basis, np.eye(size))(at, options.derivative)
     tables = {
-        "basis.csv": Table(
+        "basis.csv": OutputTable(
             labels=[("id", range(1, size + 1))], header=at.tolist(), values=functions
         ),
         "smoothing.csv": _fits.smoothing_table(fit, [("id", ["all"])]),
@@ -99,7 +99,7 @@ def _fit(rows: _Rows, t: np.ndarray, out: Path | None, options: argparse.Namespa
     )
 
 
-def _score(fit: jfda.FPCAFit, rows: _Rows, t: np.ndarray, out: Path) -> None:
+def _score(fit: jfda.FPCAFit, rows: _CastFile, t: np.ndarray, out: Path) -> None:
     sink = InFile(out, fit.n_components, rows.dtype)
     done = sink.resume(0)
     for batch, size in Source(rows, None).batches(0):

@@ -19,7 +19,7 @@ from jfda.io._numbers import NUMBER
 AFTER_SEPARATOR = re.compile(r"""([;\t\r\n])(?=[\s"]*[=+@-])""")
 
 
-class Table(NamedTuple):
+class OutputTable(NamedTuple):
     """Named columns of labels, followed by a matrix of numbers under `header`."""
 
     labels: Sequence[tuple[str, Any]]
@@ -85,7 +85,7 @@ class Outputs:
             raise OSError(f"cannot write {target}: {error.strerror or error}") from None
         self.written.append(target)
 
-    def tables(self, tables: Mapping[str, Table]) -> None:
+    def tables(self, tables: Mapping[str, OutputTable]) -> None:
         for name, table in tables.items():
             with self.open(self.claim(self.folder / name)) as file:
                 text = io.TextIOWrapper(file, "utf-8", newline="")
@@ -112,7 +112,7 @@ def _remove_if_empty(folder: Path) -> None:
         folder.rmdir()
 
 
-def _rows(table: Table) -> Iterator[Iterable[str]]:
+def _rows(table: OutputTable) -> Iterator[Iterable[str]]:
     names, columns = zip(*table.labels, strict=True)
     yield map(_cell, [*names, *table.header])
     for *labels, values in zip(*columns, np.asarray(table.values), strict=True):

@@ -1,6 +1,7 @@
 """The data sets that come with the package."""
 
 from importlib import resources
+from typing import Literal
 
 import numpy as np
 
@@ -14,7 +15,7 @@ def _read(name: str) -> Dataset:
     return Dataset(y=cells[1:, 1:].astype(float), t=cells[0, 1:].astype(float), ids=cells[1:, 0])
 
 
-def gait(joint: str = "hip") -> Dataset:
+def gait(joint: Literal["hip", "knee"] = "hip") -> Dataset:
     """The "hip" or "knee" angle, in degrees, of 39 children over one gait cycle.
 
     The 20 times are fractions of the cycle, so the curves have period 1. The data were collected

@@ -9,18 +9,18 @@ import numpy as np
 
 from jfda._core.inputs import checks
 from jfda._core.inputs.dataset import Dataset
-from jfda.io._options import Names, Options, require_size, single
+from jfda.io._options import Names, ReadOptions, require_size, single
 from jfda.io._table import numbered
 
 
-def read_npy(path: Path, options: Options) -> Dataset:
+def read_npy(path: Path, options: ReadOptions) -> Dataset:
     options.refuse("a .npy file", "id", "time", "value")
     with path.open("rb") as file:
         y = _curves(_load(file, "the file"), options)
     return Dataset(y=y, t=np.linspace(0, 1, y.shape[1]), ids=numbered(len(y)))
 
 
-def read_npz(path: Path, options: Options) -> Dataset:
+def read_npz(path: Path, options: ReadOptions) -> Dataset:
     arrays = _unpack(path)
     t = _take(arrays, options.time, "time", ("t", "time", "times"))
     ids = _take(arrays, options.id, "id", ("id", "ids"))
@@ -92,7 +92,7 @@ def _load(file: IO[bytes], name: str) -> np.ndarray:
         ) from None
 
 
-def _curves(y: np.ndarray, options: Options) -> np.ndarray:
+def _curves(y: np.ndarray, options: ReadOptions) -> np.ndarray:
     if options.layout == "long":
         raise ValueError("an array's layout is 'rows' or 'columns'")
     if y.dtype.kind not in "biuf" or y.ndim not in (1, 2) or not y.size:

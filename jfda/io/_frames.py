@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from jfda._core.runtime.extras import require
-from jfda.io._options import Options, require_size
+from jfda.io._options import ReadOptions, require_size
 from jfda.io._table import Row, Table, assemble
 
 
-def from_frame(frame: Any, options: Options) -> Table:
+def from_frame(frame: Any, options: ReadOptions) -> Table:
     kinds = {(c.__module__.split(".")[0], c.__name__) for c in type(frame).__mro__}
     if ("pandas", "DataFrame") in kinds:
         named = _pandas_columns(frame)
@@ -60,7 +60,7 @@ def _as_text(cell: Any) -> str:
     return "" if cell is None else str(cell).strip()
 
 
-def from_parquet(path: Path, options: Options) -> Table:
+def from_parquet(path: Path, options: ReadOptions) -> Table:
     pandas, parquet = require("pandas", "io"), require("pyarrow.parquet", "io")
     with path.open("rb") as file:
         size = parquet.read_metadata(file)

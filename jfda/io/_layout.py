@@ -7,13 +7,13 @@ from jfda.io import _long, _wide
 from jfda.io._header import EXAMPLE, Series, find_series
 from jfda.io._names import AXIS, ID, TIME, UNNAMED
 from jfda.io._numbers import NUMBER
-from jfda.io._options import Options
+from jfda.io._options import ReadOptions
 from jfda.io._table import Table
 
 READERS = {"rows": _wide.read_rows, "columns": _wide.read_columns, "long": _long.read_long}
 
 
-def arrange(table: Table, options: Options, default: str | None = None) -> Dataset:
+def arrange(table: Table, options: ReadOptions, default: str | None = None) -> Dataset:
     layout = options.layout or default or _detect(table, options)
     if layout is None:
         raise ValueError(
@@ -24,7 +24,7 @@ def arrange(table: Table, options: Options, default: str | None = None) -> Datas
     return READERS[layout](table, options)
 
 
-def _detect(table: Table, options: Options) -> str | None:
+def _detect(table: Table, options: ReadOptions) -> str | None:
     ids = table.find(options.id, "id") or table.matching(ID)
     if options.time is not None:
         if ids:

@@ -7,7 +7,7 @@ from jfda._core.results.status import warn
 from jfda.io._header import EXAMPLE
 from jfda.io._names import AXIS, ID, TIME, VALUE, key
 from jfda.io._numbers import MISSING
-from jfda.io._options import Options, require_size, single
+from jfda.io._options import ReadOptions, require_size, single
 from jfda.io._table import Table
 from jfda.io._wide import require_times
 
@@ -15,7 +15,7 @@ from jfda.io._wide import require_times
 SHARED_FILL = 0.5
 
 
-def read_long(table: Table, options: Options) -> Dataset:
+def read_long(table: Table, options: ReadOptions) -> Dataset:
     usual = table.matching(ID)
     usual = [j for j in usual if key(table.names[j]) == "id"] or usual
     named = table.find(options.id, "id") or [_only(table, usual, "id", "names the curves")]

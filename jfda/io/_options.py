@@ -13,7 +13,7 @@ Names = str | Sequence[str] | None
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
+class ReadOptions:
     layout: str | None
     id: Names
     time: str | None

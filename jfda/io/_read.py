@@ -2,26 +2,34 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, Protocol
 
 from jfda._core.inputs.dataset import Dataset
+from jfda._types import FilePath
 from jfda.io import _arrays, _frames, _text
 from jfda.io._layout import arrange
-from jfda.io._options import Names, Options, require_size
+from jfda.io._options import Names, ReadOptions, require_size
 from jfda.io._table import from_rows
 
 UNREAD = frozenset({".pkl", ".pickle", ".xls", ".ods", ".mat", ".rds", ".rdata", ".gz", ".zip"})
 
 
+class DataFrame(Protocol):
+    """A pandas or Polars frame. Neither library has to be installed."""
+
+    @property
+    def columns(self) -> Any: ...
+
+
 def read_curves(
-    source: Any,
+    source: FilePath | DataFrame,
     *,
-    layout: str | None = None,
+    layout: Literal["rows", "columns", "long"] | None = None,
     id: Names = None,
     time: str | None = None,
     value: Names = None,
     sep: str | None = None,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
     dayfirst: bool | None = None,
@@ -51,7 +59,7 @@ def read_curves(
         `.y`, `.t`, `.ids` and `.covariates`. A table's times are sorted, and its dates become
         seconds since 1970.
     """
-    options = Options(
+    options = ReadOptions(
         layout=layout,
         id=id,
         time=time,
@@ -71,7 +79,7 @@ def read_curves(
         raise ValueError(f"{source}: {error}") from None
 
 
-def _read_file(path: Path, options: Options) -> Dataset:
+def _read_file(path: Path, options: ReadOptions) -> Dataset:
     suffix, size = path.suffix.lower(), path.stat().st_size
     if suffix in UNREAD:
         raise ValueError(f"{suffix} files are never read. Save it as CSV, .xlsx, .parquet or .npz")

@@ -12,7 +12,7 @@ from jfda._core.results.status import warn
 from jfda.io import _dates
 from jfda.io._names import ID, SUMMARY, TIME, UNNAMED, key
 from jfda.io._numbers import DOUBTFUL, NUMBER, Notation, decimal_mark
-from jfda.io._options import Names, Options, listed
+from jfda.io._options import Names, ReadOptions, listed
 
 #: A row's number as a spreadsheet shows it, and its cells.
 Row = tuple[int, list[str]]
@@ -138,7 +138,7 @@ def numbered(n: int) -> np.ndarray:
     return np.arange(1, n + 1).astype(str)
 
 
-def from_rows(rows: list[Row], options: Options, separator: str | None = None) -> Table:
+def from_rows(rows: list[Row], options: ReadOptions, separator: str | None = None) -> Table:
     """The table among these rows, without blank rows or what stands above its header."""
     rows = [row for row in rows if any(row[1]) and row[1] != ["```"]]
     rows = rows[_header_position([cells for _, cells in rows]) :]
@@ -187,7 +187,7 @@ def assemble(
     names: list[str],
     columns: list[np.ndarray],
     rows: np.ndarray,
-    options: Options,
+    options: ReadOptions,
     separator: str | None = None,
     *,
     guessed: bool = False,

@@ -7,11 +7,11 @@ import numpy as np
 from jfda._core.inputs.dataset import Dataset
 from jfda.io._header import EXAMPLE, Series, find_series, header_times
 from jfda.io._names import ID, SUMMARY, TIME, UNNAMED, key
-from jfda.io._options import Options, single
+from jfda.io._options import ReadOptions, single
 from jfda.io._table import Table, numbered
 
 
-def read_rows(table: Table, options: Options) -> Dataset:
+def read_rows(table: Table, options: ReadOptions) -> Dataset:
     options.refuse("curves in rows, whose times are in the header", "time")
     found = find_series(table)
     series = _choose(table, found, single(options.value, "value"))
@@ -83,7 +83,7 @@ def first_column(table: Table) -> int:
     return second if first in table.index() and TIME.fullmatch(table.names[second]) else first
 
 
-def read_columns(table: Table, options: Options) -> Dataset:
+def read_columns(table: Table, options: ReadOptions) -> Dataset:
     options.refuse("curves in columns, whose ids are in the header", "id")
     first, usual = first_column(table), table.matching(TIME)
     axis = (table.find(options.time, "time") or usual or [first])[0]

@@ -1,11 +1,12 @@
 """Covariance functions, and the range in which each hyperparameter is searched."""
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
 from jfda._core.runtime.precision import (
@@ -20,9 +21,18 @@ from jfda._core.runtime.pytree import Pytree, static
 
 #: The multiples of an input's spread at which a length scale is first tried.
 _STARTS = np.array([0.05, 0.25, 1.0, 4.0])
+#: Its bounds in those units. At the upper one the correlation is 1 to about eight digits, which
+#: takes longer for a kernel that falls linearly from zero distance.
+_SHORTEST, _LONGEST, _LONGEST_IF_ROUGH = 1e-4, 1e4, 1e8
+#: A variance this far below the noise is as good as none.
+_LEAST_VARIANCE = 1e-9
+#: Beyond `_SHARE / epsilon ** _POWER` times the noise, rounding in the kernel would swamp it.
+_SHARE, _POWER = 0.1, 0.8
+#: The second part of a sum starts this many times shorter, or two like parts would never part.
+_STAGGER = 3
 
 
-class Scales(Pytree):
+class KernelScales(Pytree):
     """Sizes in the data. The first two have an entry for each input, or no axis for just one."""
 
     #: The spread of the inputs within a subject, and their mean square.
@@ -33,22 +43,32 @@ class Scales(Pytree):
 
 
 class Kernel(Pytree):
-    """A covariance function. Values given to one are where the search starts."""
+    """A covariance function. Values given to one are where the search starts.
 
-    def __call__(self, a: Any, b: Any = None) -> Float[Array, "m n"]:
+    A hyperparameter that was not given is None, except in a fit's kernel.
+    """
+
+    if TYPE_CHECKING:  # each kind has those that apply to it, as fields or as properties
+
+        @property
+        def variance(self) -> Array: ...
+
+        @property
+        def length_scale(self) -> Array: ...
+
+    def __call__(self, a: ArrayLike, b: ArrayLike | None = None) -> Float[Array, "m n"]:
         """The covariance between the rows of `a` and those of `b`, each (n,) or (n, inputs)."""
         if any(leaf is None for leaf in jax.tree.leaves(self, lambda leaf: leaf is None)):
             raise ValueError(f"{self!r} lacks values. Give it all of them, or use a fit's kernel")
-        a, b = checks.raw_times(a, "a"), checks.raw_times(a if b is None else b, "b")
-        dtype = working_dtype(a, b)
-        a, b = (on_host(x).reshape(len(x) if x.ndim else 1, -1) for x in (a, b))
-        if a.shape[1] != b.shape[1]:
-            raise ValueError(f"a has {a.shape[1]} inputs in a row, but b has {b.shape[1]}")
-        self._require_inputs(a.shape[1])
-        origin = a.mean(axis=0)
-        points = (a - origin).T[:, :, None], (b - origin).T[:, None], origin
-        kernel, points = jax.tree.map(jnp.asarray, to_dtype((self, points), dtype))
-        return jnp.broadcast_to(kernel._between(*points), (len(a), len(b)))
+        given = checks.raw_times(a, "a"), checks.raw_times(a if b is None else b, "b")
+        rows, columns = (on_host(x).reshape(len(x) if x.ndim else 1, -1) for x in given)
+        if rows.shape[1] != columns.shape[1]:
+            raise ValueError(f"a has {rows.shape[1]} inputs in a row, but b has {columns.shape[1]}")
+        self._require_inputs(rows.shape[1])
+        origin = rows.mean(axis=0)
+        points = (rows - origin).T[:, :, None], (columns - origin).T[:, None], origin
+        kernel, points = jax.tree.map(jnp.asarray, to_dtype((self, points), working_dtype(*given)))
+        return jnp.broadcast_to(kernel._between(*points), (len(rows), len(columns)))
 
     def __add__(self, other: "Kernel") -> "Sum":
         return Sum(self, other) if isinstance(other, Kernel) else NotImplemented
@@ -65,13 +85,13 @@ class Kernel(Pytree):
         """The covariance of points less `origin`. Inputs lie along the first axis."""
         raise NotImplementedError
 
-    def _plan(self, scales: Scales) -> Self:
+    def _search_ranges(self, scales: KernelScales) -> Self:
         """This tree, with a last axis on each leaf: the logs of its two bounds and its starts."""
         raise NotImplementedError
 
     def _scaled(self, factor: Array) -> Self:
         """The kernel times a number."""
-        return self._replace(variance=vars(self)["variance"] * factor)
+        return self._replace(variance=self.variance * factor)
 
 
 def _read(value: Any, name: str, each_input: bool = False) -> Any:
@@ -91,24 +111,24 @@ def _range(typical: Array, given: Any, low: float, high: float, starts: Any) -> 
     return logs.at[..., 2:].set(jnp.clip(given, logs[..., :1], logs[..., 1:2]))
 
 
-def _variance_range(typical: Array, given: Any, scales: Scales) -> Array:
-    """Beyond the upper bound, rounding in the kernel would swamp the noise."""
+def _variance_range(typical: Array, given: Any, scales: KernelScales) -> Array:
     given = None if given is None else given / scales.noise
-    return _range(typical, given, 1e-9, 0.1 * epsilon(typical) ** -0.8, np.ones_like(_STARTS))
+    most = _SHARE * epsilon(typical) ** -_POWER
+    return _range(typical, given, _LEAST_VARIANCE, most, np.ones_like(_STARTS))
 
 
 class Constant(Kernel):
     """k = variance: a random intercept."""
 
-    variance: Any
+    variance: Array
 
-    def __init__(self, variance: Any = None) -> None:
+    def __init__(self, variance: ArrayLike | None = None) -> None:
         self._set(variance=_read(variance, "variance"))
 
     def _between(self, a: Array, b: Array, origin: Array) -> Array:
         return self.variance
 
-    def _plan(self, scales: Scales) -> Self:
+    def _search_ranges(self, scales: KernelScales) -> Self:
         one = jnp.ones((), scales.spread.dtype)
         return self._replace(variance=_variance_range(one, self.variance, scales))
 
@@ -116,22 +136,26 @@ class Constant(Kernel):
 class Linear(Kernel):
     """k = sum(variance a b), with a variance for each input: random slopes through zero."""
 
-    variance: Any
+    variance: Array
 
-    def __init__(self, variance: Any = None) -> None:
+    def __init__(self, variance: ArrayLike | None = None) -> None:
         self._set(variance=_read(variance, "variance", each_input=True))
 
     def _between(self, a: Array, b: Array, origin: Array) -> Any:
         each = jnp.broadcast_to(self.variance, len(a))
         return sum(each[i] * (a[i] + origin[i]) * (b[i] + origin[i]) for i in range(len(a)))
 
-    def _plan(self, scales: Scales) -> Self:
+    def _search_ranges(self, scales: KernelScales) -> Self:
         return self._replace(variance=_variance_range(1 / scales.square, self.variance, scales))
 
 
 class _Stationary(Kernel):
-    variance: Any
-    length_scale: Any
+    variance: Array
+    length_scale: Array
+
+    @property
+    def _longest(self) -> float:
+        return _LONGEST
 
     def _correlation(self, squared: Array) -> Array:
         raise NotImplementedError
@@ -141,12 +165,12 @@ class _Stationary(Kernel):
         squared: Any = sum(((a[i] - b[i]) * rates[i]) ** 2 for i in range(len(a)))
         return self.variance * self._correlation(squared)
 
-    def _plan(self, scales: Scales) -> Self:
-        # At the upper bound the correlation is 1 to about eight digits.
-        longest = 1e8 if vars(self).get("nu") == 0.5 else 1e4
+    def _search_ranges(self, scales: KernelScales) -> Self:
         return self._replace(
             variance=_variance_range(jnp.ones((), scales.spread.dtype), self.variance, scales),
-            length_scale=_range(scales.spread, self.length_scale, 1e-4, longest, _STARTS),
+            length_scale=_range(
+                scales.spread, self.length_scale, _SHORTEST, self._longest, _STARTS
+            ),
         )
 
     def _read(self, variance: Any, length_scale: Any) -> None:
@@ -159,7 +183,9 @@ class _Stationary(Kernel):
 class SquaredExponential(_Stationary):
     """k = variance exp(-r^2 / 2), where r is the distance in units of each input's length scale."""
 
-    def __init__(self, variance: Any = None, length_scale: Any = None) -> None:
+    def __init__(
+        self, variance: ArrayLike | None = None, length_scale: ArrayLike | None = None
+    ) -> None:
         self._read(variance, length_scale)
 
     def _correlation(self, squared: Array) -> Array:
@@ -171,11 +197,20 @@ class Matern(_Stationary):
 
     nu: float = static()
 
-    def __init__(self, nu: float = 1.5, variance: Any = None, length_scale: Any = None) -> None:
+    def __init__(
+        self,
+        nu: float = 1.5,
+        variance: ArrayLike | None = None,
+        length_scale: ArrayLike | None = None,
+    ) -> None:
         if nu not in (0.5, 1.5, 2.5):
             raise ValueError(f"nu must be 0.5, 1.5 or 2.5, got {nu!r}")
         self._set(nu=float(nu))
         self._read(variance, length_scale)
+
+    @property
+    def _longest(self) -> float:
+        return _LONGEST_IF_ROUGH if self.nu == 0.5 else _LONGEST
 
     def _correlation(self, squared: Array) -> Array:
         r = safe_sqrt(2 * self.nu * squared)
@@ -183,11 +218,11 @@ class Matern(_Stationary):
 
 
 class _Pair(Kernel):
-    left: Any
-    right: Any
+    left: Kernel
+    right: Kernel
 
     @property
-    def length_scale(self) -> Any:
+    def length_scale(self) -> Array:
         """That of the one part that has a length scale."""
         parts = jax.tree.leaves(self, lambda part: isinstance(part, _Stationary))
         found = [part.length_scale for part in parts if isinstance(part, _Stationary)]
@@ -200,17 +235,18 @@ class Sum(_Pair):
     """`left + right`: two independent processes."""
 
     @property
-    def variance(self) -> Any:
+    def variance(self) -> Array:
         """The sum of the parts' variances."""
         return self.left.variance + self.right.variance
 
     def _between(self, a: Array, b: Array, origin: Array) -> Array:
         return self.left._between(a, b, origin) + self.right._between(a, b, origin)
 
-    def _plan(self, scales: Scales) -> Self:
-        # Two like parts that start alike would never part.
-        shorter = scales._replace(spread=scales.spread / 3)
-        return self._replace(left=self.left._plan(scales), right=self.right._plan(shorter))
+    def _search_ranges(self, scales: KernelScales) -> Self:
+        shorter = scales._replace(spread=scales.spread / _STAGGER)
+        return self._replace(
+            left=self.left._search_ranges(scales), right=self.right._search_ranges(shorter)
+        )
 
     def _scaled(self, factor: Array) -> Self:
         return self._replace(left=self.left._scaled(factor), right=self.right._scaled(factor))
@@ -220,18 +256,19 @@ class Product(_Pair):
     """`left * right`. Only the product of their variances matters, so `right` keeps its own."""
 
     @property
-    def variance(self) -> Any:
+    def variance(self) -> Array:
         """The product of the parts' variances."""
         return self.left.variance * self.right.variance
 
     def _between(self, a: Array, b: Array, origin: Array) -> Array:
         return self.left._between(a, b, origin) * self.right._between(a, b, origin)
 
-    def _plan(self, scales: Scales) -> Self:
-        right = self.right._plan(scales._replace(noise=1))
+    def _search_ranges(self, scales: KernelScales) -> Self:
+        right = self.right._search_ranges(scales._replace(noise=1))
         if not isinstance(right, _Pair) and right.variance.ndim == 1:
-            right = right._replace(variance=jnp.full_like(right.variance, right.variance[2]))
-        return self._replace(left=self.left._plan(scales), right=right)
+            start = right.variance[2]  # it follows the two bounds
+            right = right._replace(variance=jnp.full_like(right.variance, start))
+        return self._replace(left=self.left._search_ranges(scales), right=right)
 
     def _scaled(self, factor: Array) -> Self:
         return self._replace(left=self.left._scaled(factor))

@@ -9,8 +9,9 @@ from jfda.basis import Curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as Axes
+    from matplotlib.typing import ColorType as ColorType
 else:
-    Axes = Any
+    Axes = ColorType = Any
 
 #: Blue and orange in the default style, which stay apart for colour-blind readers.
 LOW, HIGH = "C0", "C1"

@@ -3,12 +3,16 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
 from jfda._core.results.summary import count
 from jfda.decomposition import FPCAFit
 from jfda.plot import _canvas, _reading
 from jfda.plot._canvas import HIGH, LOW, Axes
+
+#: The colours in Matplotlib's cycle.
+_COLOURS = 10
 
 
 def scree(fit: FPCAFit, *, ax: Axes | None = None) -> Axes:
@@ -60,7 +64,7 @@ def extremes(
     component: int = 0,
     *,
     number: int = 3,
-    ids: Any = None,
+    ids: ArrayLike | None = None,
     variable: int = 0,
     ax: Axes | None = None,
 ) -> Axes:
@@ -95,7 +99,11 @@ def extremes(
 
 
 def scores(
-    fit: FPCAFit, components: tuple[int, int] = (0, 1), *, by: Any = None, ax: Axes | None = None
+    fit: FPCAFit,
+    components: tuple[int, int] = (0, 1),
+    *,
+    by: ArrayLike | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw each curve as a point, at its scores on two components.
 
@@ -107,13 +115,15 @@ def scores(
     x, y = _reading.scores_of(fit)[:, [first, second]].T
     values = np.zeros(len(x)) if by is None else _one_each(by, "by", len(x))
     levels = np.unique(values)
-    if len(levels) > 10 and values.dtype.kind not in "iuf":
-        raise ValueError(f"by has {len(levels)} labels, but only 10 colours can be told apart")
+    if len(levels) > _COLOURS and values.dtype.kind not in "iuf":
+        raise ValueError(
+            f"by has {len(levels)} labels, but only {_COLOURS} colours can be told apart"
+        )
 
     ax = _canvas.axes(ax, *(_reading.component_label(fit, i) for i in (first, second)))
     _canvas.guide(ax, x=0, y=0)
     name = getattr(by, "name", None)
-    if len(levels) > 10:
+    if len(levels) > _COLOURS:
         ax.figure.colorbar(_canvas.dots(ax, x, y, c=values), ax=ax, label=name)
         return ax
     for i, level in enumerate(levels):

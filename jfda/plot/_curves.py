@@ -3,14 +3,16 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
 from jfda._core.inputs.sample import read_sample
 from jfda._core.results.summary import count
+from jfda._types import CurvesLike, Times
 from jfda.basis import Curves
 from jfda.decomposition import FPCAFit
 from jfda.plot import _canvas, _reading
-from jfda.plot._canvas import Axes
+from jfda.plot._canvas import Axes, ColorType
 from jfda.smoothing import MeanFit, SmoothFit
 
 #: Up to this many curves can be told apart by colour, and their bands read.
@@ -19,16 +21,16 @@ _FEW = 10
 
 def curves(
     fit: Curves | SmoothFit | MeanFit | FPCAFit,
-    y: Any = None,
-    t: Any = None,
+    y: CurvesLike | None = None,
+    t: Times | None = None,
     *,
-    index: Any = None,
+    index: ArrayLike | slice | None = None,
     derivative: int = 0,
     band: bool | None = None,
     level: float = 0.95,
     simultaneous: bool = False,
     variable: int = 0,
-    color: Any = None,
+    color: ColorType | None = None,
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -131,8 +133,8 @@ def _observations(
     sample = read_sample(y, t).with_gaps()
     values = np.asarray(sample.y, float)
     times = np.broadcast_to(sample.t, values.shape)
-    slack = 1e-5 * (at[-1] - at[0])
-    if t is None and max(abs(at[0]), abs(at[-1] - 1)) > slack:
+    tolerance = 1e-5 * (at[-1] - at[0])
+    if t is None and max(abs(at[0]), abs(at[-1] - 1)) > tolerance:
         raise ValueError(f"the curves span {at[0]:g} to {at[-1]:g}, so pass t, the times of y")
     if n is not None and n > 1:
         if len(values) != n:

@@ -3,8 +3,10 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
+from jfda._core.runtime.precision import unit
 from jfda.decomposition import FPCAFit
 from jfda.plot import _canvas, _reading
 from jfda.plot._canvas import Axes
@@ -16,7 +18,7 @@ def cycle(
     component: int = 0,
     *,
     sd: float = 1.0,
-    t: Any = None,
+    t: ArrayLike | None = None,
     variables: tuple[int, int] = (0, 1),
     ax: Axes | None = None,
 ) -> Axes:
@@ -64,11 +66,10 @@ def cycle(
     ax.plot([], [], color=_canvas.HIGH, label=f"+{sd:g} SD")  # a quiver has no legend entry
     ax.update_datalim(tails + steps)
     ax.margins(0.22, 0.14)
-    spans = np.ptp(np.vstack([np.transpose(path), tails + steps]), axis=0)
-    unit = np.where(spans > 0, spans, 1)
-    tangents = np.transpose([fit.mean[i](marks, 1) for i in both]) / unit
+    spans = unit(np.ptp(np.vstack([np.transpose(path), tails + steps]), axis=0))
+    tangents = np.transpose([fit.mean[i](marks, 1) for i in both]) / spans
     for i in range(0, len(marks), 5):
-        _name_point(ax, f"{marks[i]:.4g}", tails[i], tangents[i], steps[i] / unit)
+        _name_point(ax, f"{marks[i]:.4g}", tails[i], tangents[i], steps[i] / spans)
     ax.set_title(_reading.component_label(fit, component))
     _canvas.legend_above(ax, 0.04)
     return ax

@@ -1,5 +1,6 @@
 """One subject of a mixed model: the visits so far, and what its Gaussian process expects."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -7,20 +8,21 @@ from scipy.special import ndtri
 
 from jfda._core.inputs import checks
 from jfda._core.results import bands
-from jfda._core.runtime.pytree import thaw
+from jfda._types import PerName, Predictors, Times
 from jfda.plot import _canvas, _reading
 from jfda.plot._canvas import GREY, HIGH, LOW, Axes
 from jfda.regression import MixedModelFit
-from jfda.regression._mixed.inputs import input_names, read_inputs
+from jfda.regression._mixed.inputs import Inputs, count_rows, read_inputs
+from jfda.regression._mixed.result import KnownVisits
 
 
 def forecast(
     fit: MixedModelFit,
-    subject: Any,
-    x: Any = None,
-    inputs: Any = None,
+    subject: Hashable,
+    x: Predictors | None = None,
+    inputs: Inputs | None = None,
     *,
-    t: Any = None,
+    t: PerName[Times] | None = None,
     along: int | str = 0,
     level: float = 0.95,
     ax: Axes | None = None,
@@ -43,32 +45,32 @@ def forecast(
         ax: Where to draw.
     """
     _reading.require_kind(fit, MixedModelFit, "forecast", "the result of jfda.mixed_model")
-    if np.ndim(subject) or subject not in fit.subjects:
+    label: Any = subject
+    if np.ndim(label) or subject not in fit.subjects:
         known = checks.listing(map(repr, fit.subjects), "subject")
         raise ValueError(f"subject {subject!r} is not in the fit, which has {known}")
-    code, origin, names = fit.subjects.index(subject), thaw(fit._origin), fit._input_names
+    code, visits = fit.subjects.index(subject), fit._known_visits()
+    names, width = visits.input_names, visits.inputs.shape[1]
     if isinstance(along, str) and names:
         along = names.index(checks.option(along, "along", names))
-    along = _reading.position(along, "input", len(origin))
+    along = _reading.position(along, "input", width)
     multiple = ndtri(0.5 + bands.read_level(level) / 2)
 
-    visits, own = fit._random.visits, fit._known_codes == code
-    seen, observed = np.asarray(visits.inputs, float) + origin, np.asarray(visits.residuals)[own]
+    own = visits.codes == code
     if x is None:
-        points = _where(fit, inputs, seen)
-        design: Any = np.zeros((len(points), visits.design.shape[1]), observed.dtype)
-        centred, asked = (points - origin).astype(observed.dtype), np.full(len(points), code)
-        mean, variance, _ = fit._posterior(design, centred, asked)
+        points, observed = _where(inputs, visits), visits.residuals[own]
+        mean, variance = fit._own_effect(code, points)
     else:
-        mean = fit.predict(x, subject, inputs, t=t)
-        variance = fit.predictive_variance(x, subject, inputs, t=t, coefficient_error=True)
+        mean = fit.predict(x, label, inputs, t=t)
+        assert inputs is not None  # `predict` has refused that
+        variance = fit.predictive_variance(x, label, inputs, t=t, coefficient_error=True)
         points = read_inputs(inputs, len(mean), names)
-        observed = observed + np.asarray(visits.design)[own] @ np.asarray(fit._single.theta)
+        observed = (visits.fixed_part + visits.residuals)[own]
     order = np.argsort(points[:, along], kind="stable")
     at, centre = points[order, along], np.asarray(mean)[order]
     half = multiple * np.sqrt(np.asarray(variance))[order]
 
-    name = str(names[along]) if names else "Input" if len(origin) == 1 else f"Input {along}"
+    name = str(names[along]) if names else "Input" if width == 1 else f"Input {along}"
     ax = _canvas.axes(ax, name, "Response less the fixed part" if x is None else "Response")
     interval = f"{100 * level:g}% prediction interval"
     if x is None:
@@ -78,25 +80,19 @@ def forecast(
     else:
         ax.plot(at, centre, "D", color=HIGH, markersize=5, label="Forecast", zorder=3)
         ax.vlines(at, centre - half, centre + half, color=HIGH, alpha=0.6, label=interval)
-        ax.plot(
-            at,
-            np.asarray(fit.predict(x, inputs=inputs, t=t))[order],
-            "x",
-            color=GREY,
-            label="Fixed part",
-        )
-    _canvas.dots(ax, seen[own, along], observed, color="black", label="Visits", zorder=3)
+        fixed_part = np.asarray(fit.predict(x, inputs=inputs, t=t))[order]
+        ax.plot(at, fixed_part, "x", color=GREY, label="Fixed part")
+    _canvas.dots(ax, visits.inputs[own, along], observed, color="black", label="Visits", zorder=3)
     ax.set_title(f"Subject {subject}")
     _canvas.legend_above(ax)
     return ax
 
 
-def _where(fit: MixedModelFit, inputs: Any, seen: np.ndarray) -> Any:
+def _where(inputs: Any, visits: KnownVisits) -> Any:
     """The inputs at which to draw a subject's own curve, (n, h)."""
+    seen = visits.inputs
     if inputs is not None:
-        given = input_names(inputs)
-        n = len(inputs[given[0]] if given else inputs)
-        points = read_inputs(inputs, n, fit._input_names)
+        points = read_inputs(inputs, count_rows(inputs), visits.input_names)
         if points.shape[1] != seen.shape[1]:
             raise ValueError(f"inputs needs {seen.shape[1]} columns, but has {points.shape[1]}")
         return points

@@ -15,7 +15,12 @@ _CRITERIA = {"gcv": "GCV", "loo": "Leave-one-out", "alo": "ALO", "reml": "REML",
 _LAMBDA = "\N{GREEK SMALL LETTER LAMDA}"
 
 
-def cv_path(fit: Any, which: int | str | None = None, *, ax: Axes | None = None) -> Axes:
+def cv_path(
+    fit: SmoothFit | MeanFit | LocalPolynomialFit | FPCAFit | GLMFit,
+    which: int | str | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the criterion against lambda, or the bandwidth, and mark the value that was chosen.
 
     Args:
@@ -29,8 +34,8 @@ def cv_path(fit: Any, which: int | str | None = None, *, ax: Axes | None = None)
     _reading.require_kind(fit, kinds, "cv_path", "the result of a smoother, an FPCA or glm")
     if fit.path is None or (isinstance(fit, GLMFit) and not fit.lam):
         raise ValueError("this fit has no smoothing parameter, so it has no path")
-    search = _of_curve if isinstance(fit, GLMFit) else _of_position
-    tried, scores, choice, title = search(fit, which)
+    found = _of_curve(fit, which) if isinstance(fit, GLMFit) else _of_position(fit, which)
+    tried, scores, choice, title = found
     tried, scores = _profile(np.asarray(tried, float), np.asarray(scores, float))
     name = _LAMBDA
     if isinstance(fit, LocalPolynomialFit):

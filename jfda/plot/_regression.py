@@ -3,12 +3,15 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
+from jfda._types import PerName, Predictors, Times
 from jfda.basis import Curves
 from jfda.plot import _canvas, _reading
 from jfda.plot._canvas import LOW, Axes
 from jfda.regression import FLARSFit, FunctionOnScalarFit, GLMFit
+from jfda.regression._inference.wald import ResidualKind
 
 
 def coefficient(
@@ -51,7 +54,7 @@ def coefficient(
     return ax
 
 
-def residuals(fit: GLMFit, kind: str = "deviance", *, ax: Axes | None = None) -> Axes:
+def residuals(fit: GLMFit, kind: ResidualKind = "deviance", *, ax: Axes | None = None) -> Axes:
     """Draw the "deviance", "pearson" or "response" residuals against the fitted means."""
     _reading.require_kind(
         fit, GLMFit, "residuals", "a regression of numbers, such as jfda.glm(x, y, t)"
@@ -65,9 +68,9 @@ def residuals(fit: GLMFit, kind: str = "deviance", *, ax: Axes | None = None) ->
 
 def roc(
     fit: GLMFit,
-    x: Any = None,
-    y: Any = None,
-    t: Any = None,
+    x: Predictors | None = None,
+    y: ArrayLike | None = None,
+    t: PerName[Times] | None = None,
     *,
     label: str | None = None,
     ax: Axes | None = None,

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jfda.cli._wording import with_flags
-from jfda.cli._write import Outputs, Table
+from jfda.cli._write import Outputs, OutputTable
 
 
 def write_tables(folder, tables, keep=None):
@@ -14,13 +14,13 @@ def write_tables(folder, tables, keep=None):
 
 def test_text_is_never_a_formula(tmp_path):
     ids = ["=1+1", "@A1", "-2+3", "a;=1", "-2.5", "007"]
-    write_tables(tmp_path, {"a.csv": Table([("+id", ids)], ["x"], np.ones((6, 1)))})
+    write_tables(tmp_path, {"a.csv": OutputTable([("+id", ids)], ["x"], np.ones((6, 1)))})
     cells = [row[0] for row in csv.reader((tmp_path / "a.csv").read_text().splitlines())]
     assert cells == ["'+id", "'=1+1", "'@A1", "'-2+3", "a;'=1", "-2.5", "007"]
 
 
 def test_a_failed_write_changes_nothing(tmp_path):
-    good = Table([("id", ["a"])], ["x"], [[1.0]])
+    good = OutputTable([("id", ["a"])], ["x"], [[1.0]])
     (tmp_path / "a.csv").write_text("earlier")
     with pytest.raises(ValueError, match="longer"):
         write_tables(tmp_path, {"a.csv": good, "b.csv": good._replace(values=[[1.0], [2.0]])})

@@ -1,38 +1,40 @@
 """Scalar and functional fixed effects, with a Gaussian process for each subject."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
 from jfda._core.inputs.groups import read_groups
 from jfda._core.results.status import announce, holds
 from jfda._core.runtime.precision import is_traced, to_dtype
 from jfda._core.runtime.pytree import Frozen
+from jfda._types import BasisLike, Number, PenaltyLike, PerName, Predictors, Times
 from jfda.kernels._covariances import Kernel, Linear, SquaredExponential
 from jfda.regression._engine.families import read_family, read_response
 from jfda.regression._engine.rows import read_rows, require_identified
 from jfda.regression._engine.smoothness import read_smoothness, report
 from jfda.regression._mixed.blocks import lay_out
-from jfda.regression._mixed.inputs import input_names, read_inputs
+from jfda.regression._mixed.inputs import Inputs, input_names, read_inputs
 from jfda.regression._mixed.result import MixedModelFit
 from jfda.regression._mixed.solve import estimate
 from jfda.regression._terms.predictors import common_dtype, named, read_terms
 
 
 def mixed_model(
-    x: Any,
-    y: Any,
-    t: Any = None,
+    x: Predictors,
+    y: ArrayLike,
+    t: PerName[Times] | None = None,
     *,
-    groups: Any,
-    inputs: Any,
+    groups: ArrayLike,
+    inputs: Inputs,
     kernel: Kernel | None = None,
-    method: str = "reml",
-    basis: Any = None,
-    penalty: Any = 2,
-    lam: Any = None,
-    mask: Any = None,
+    method: Literal["reml", "ml"] = "reml",
+    basis: PerName[BasisLike] | None = None,
+    penalty: PerName[PenaltyLike] = 2,
+    lam: PerName[Number | Literal["reml", "ml"]] | None = None,
+    mask: PerName[ArrayLike] | None = None,
 ) -> MixedModelFit:
     """Regress repeated visits on scalars and curves: y = fixed part + g(inputs) + noise.
 
@@ -67,10 +69,10 @@ def mixed_model(
     kernel = SquaredExponential() if kernel is None else kernel
     if not isinstance(kernel, Kernel):
         raise TypeError(f"kernel must be one such as jfda.kernels.Matern(1.5), got {kernel!r}")
-    x, family = named(x), read_family("gaussian", None)
-    y = read_response(y, family)[0]
-    n, dtype = len(y), common_dtype(y, *x.values())
-    if holds(y.min() == y.max()):
+    predictors, family = named(x), read_family("gaussian", None)
+    response = read_response(y, family)[0]
+    n, dtype = len(response), common_dtype(response, *predictors.values())
+    if holds(response.min() == response.max()):
         raise ValueError("y is the same in every row, so there is no variance to divide up")
     subjects, codes = read_groups(groups, n)
     if len(subjects) == n and not isinstance(kernel, Linear):
@@ -83,13 +85,13 @@ def mixed_model(
     kernel._require_inputs(points.shape[1])
     origin: Any = np.zeros(points.shape[1]) if is_traced(points) else points.mean(axis=0)
 
-    terms, blocks = read_terms(x, n, dtype, t, basis, penalty, mask)
+    terms, blocks = read_terms(predictors, n, dtype, t, basis, penalty, mask)
     lam = method if lam is None else lam
     smoothness, choices = read_smoothness(terms, lam, None, dtype, (method,))
     found, random, lams, aliased = estimate(
         blocks,
         [term.scale for term in terms],
-        read_rows(y, None, None, family, dtype),
+        read_rows(response, None, None, family, dtype),
         smoothness,
         to_dtype(kernel, dtype),
         lay_out(codes),

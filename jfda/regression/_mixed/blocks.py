@@ -5,7 +5,7 @@ The subjects of a chunk lie along the last axis, so that each step on tiny block
 operation.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +21,18 @@ from jfda.kernels._covariances import Kernel
 _TINY = 16
 #: Padding that wastes fewer operations than this costs less than compiling another bucket.
 _NEGLIGIBLE = 2**21
+#: About how many arrays of a block's size the likelihood's gradient holds at once.
+_COPIES = 16
+#: The noise makes a pivot of I + K at least 1, so one below this is rounding.
+_LEAST_PIVOT = 0.5
+
+
+class Cells(NamedTuple):
+    """A bucket of subjects, or one chunk of it: each cell's row or -1, inputs and columns."""
+
+    rows: Int[Array, "*chunks m s"]
+    inputs: Float[Array, "*chunks h m s"]
+    columns: Float[Array, "*chunks q m s"]
 
 
 class Layout(Pytree):
@@ -29,9 +41,15 @@ class Layout(Pytree):
     buckets: tuple[Int[Array, "chunks m s"], ...]
     places: Int[Array, " n"]
 
-    def spread(self, values: Float[Array, "n q"]) -> list[Float[Array, "chunks q m s"]]:
+    def spread(self, inputs: Float[Array, "n h"], columns: Float[Array, "n q"]) -> list[Cells]:
         """Rows laid out in each bucket, with zeros as padding."""
-        return [jnp.moveaxis(values[b] * (b >= 0)[..., None], -1, 1) for b in self.buckets]
+
+        def laid(values: Array, rows: Array) -> Array:
+            return jnp.moveaxis(values[rows] * (rows >= 0)[..., None], -1, 1)
+
+        return [
+            Cells(rows=b, inputs=laid(inputs, b), columns=laid(columns, b)) for b in self.buckets
+        ]
 
     def collect(self, cells: list[Float[Array, "chunks q m s"]]) -> Float[Array, "n q"]:
         """Undo `spread`."""
@@ -53,7 +71,7 @@ def lay_out(codes: Int[np.ndarray, " n"]) -> Layout:
         rows = np.where(
             visits < sizes[members], order.take(firsts[members] + visits, 0, None, "clip"), -1
         )
-        chunks = -(-len(members) // chunk_size(16 * width**2))
+        chunks = -(-len(members) // chunk_size(_COPIES * width**2))
         rows = np.pad(rows, [(0, 0), (0, -len(members) % chunks)], constant_values=-1)
         buckets.append(rows.reshape(width, chunks, -1).swapaxes(0, 1).astype(np.int32))
     cells = np.concatenate([bucket.ravel() for bucket in buckets])
@@ -62,10 +80,9 @@ def lay_out(codes: Int[np.ndarray, " n"]) -> Layout:
     return Layout(tuple(buckets), places)  # type: ignore[arg-type]
 
 
-def covariance(
-    kernel: Kernel, origin: Array, rows: Int[Array, "m s"], points: Float[Array, "h m s"]
-) -> Float[Array, "m m s"]:
+def covariance(kernel: Kernel, origin: Array, chunk: Cells) -> Float[Array, "m m s"]:
     """I + K for each subject of a chunk. Padding is independent of all else."""
+    rows, points = chunk.rows, chunk.inputs
     real = (rows >= 0).astype(points.dtype)
     between = kernel._between(points[:, :, None], points[:, None], origin)
     identity = jnp.eye(len(rows), dtype=points.dtype)[..., None]
@@ -91,13 +108,14 @@ def whitener(blocks: Float[Array, "m m s"]) -> Float[Array, "m m s"]:
     index = np.arange(m)[:, None]
 
     def eliminate(j: Any, cells: Array) -> Array:
-        # The noise makes a pivot at least 1, whatever rounding says.
-        multiples = jnp.where(index > j, cells[j] / jnp.maximum(cells[j, j], 0.5), 0)[:, None]
+        multiples = jnp.where(index > j, cells[j] / jnp.maximum(cells[j, j], _LEAST_PIVOT), 0)[
+            :, None
+        ]
         cleared = (index[:, None] > j) & (index == j)
         return jnp.where(cleared, -multiples, cells - multiples * cells[j])
 
     cells = lax.fori_loop(0, m - 1, eliminate, blocks)
-    pivots = jnp.maximum(cells[index[:, 0], index[:, 0]], 0.5)
+    pivots = jnp.maximum(cells[index[:, 0], index[:, 0]], _LEAST_PIVOT)
     unit = jnp.where(index[:, None] < index, cells.swapaxes(0, 1), identity[..., None])
     return unit * lax.rsqrt(pivots)
 
@@ -116,18 +134,30 @@ def gram(a: Float[Array, "q m s"], b: Float[Array, "r m s"]) -> Any:
     return sum(a[:, j] @ b[:, j].T for j in range(a.shape[1]))
 
 
+class Whitened(NamedTuple):
+    """For C = I + K: white columns, C^-1 columns, the diagonal of C^-1, and log |C|."""
+
+    white: Float[Array, "n q"]
+    weighted: Float[Array, "n q"]
+    precision: Float[Array, " n"]
+    log_determinant: Array
+
+
 def whiten(
     kernel: Kernel, origin: Array, layout: Layout, inputs: Array, columns: Float[Array, "n q"]
-) -> tuple[Float[Array, "n q"], Float[Array, "n q"], Float[Array, " n"], Array]:
-    """White columns, C^-1 columns, the diagonal of C^-1 and log |C|, for C = I + K."""
-
-    def one(chunk: Any) -> Any:
-        root = whitener(covariance(kernel, origin, *chunk[:2]))
-        white = times(chunk[2], root)
+) -> Whitened:
+    def one(chunk: Cells) -> Any:
+        root = whitener(covariance(kernel, origin, chunk))
+        white = times(chunk.columns, root)
         parts = white, times(white, root.swapaxes(0, 1)), jnp.sum(root**2, axis=1)[None]
         return jnp.concatenate(parts), log_determinant(root)
 
-    buckets = zip(layout.buckets, layout.spread(inputs), layout.spread(columns), strict=True)
+    buckets = layout.spread(inputs, columns)
     cells, logs = zip(*(lax.map(one, bucket) for bucket in buckets), strict=True)
     rows, q = layout.collect(list(cells)), columns.shape[1]
-    return rows[:, :q], rows[:, q:-1], rows[:, -1], jnp.concatenate(logs).sum()
+    return Whitened(
+        white=rows[:, :q],
+        weighted=rows[:, q:-1],
+        precision=rows[:, -1],
+        log_determinant=jnp.concatenate(logs).sum(),
+    )

@@ -1,17 +1,27 @@
-"""The `groups`, `inputs` and `similarity` of a mixed model."""
+"""The `inputs` and `similarity` of a mixed model."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
+
+from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
 from jfda._core.results.status import holds
 from jfda._core.runtime.precision import HostArray, namespace
+
+#: What a subject's effect depends on: (n,), (n, h), or columns by name.
+Inputs: TypeAlias = ArrayLike | Mapping[Any, ArrayLike]
 
 
 def input_names(inputs: Any) -> tuple[Any, ...] | None:
     """The names of the inputs, if they come as a mapping or a data frame."""
     names = inputs if isinstance(inputs, Mapping) else getattr(inputs, "columns", None)
     return None if names is None else tuple(names)
+
+
+def count_rows(inputs: Any) -> int:
+    names = input_names(inputs)
+    return len(inputs[names[0]] if names else inputs)
 
 
 def read_inputs(inputs: Any, n: int, names: tuple[Any, ...] | None) -> HostArray:

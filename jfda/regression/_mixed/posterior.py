@@ -11,7 +11,7 @@ from jfda._core.runtime.chunks import chunk_size, in_chunks
 from jfda._core.runtime.compile import kernel
 from jfda.regression._engine.estimate import Estimate
 from jfda.regression._mixed import blocks
-from jfda.regression._mixed.solve import Random
+from jfda.regression._mixed.solve import RandomPart
 
 
 def locate(layout: blocks.Layout, codes: np.ndarray, asked: np.ndarray) -> list[Any]:
@@ -29,7 +29,7 @@ def locate(layout: blocks.Layout, codes: np.ndarray, asked: np.ndarray) -> list[
 @kernel()
 def posterior(
     found: Estimate,
-    random: Random,
+    random: RandomPart,
     origin: Array,
     layout: blocks.Layout,
     located: list[Int[Array, "rows 3"]],
@@ -40,19 +40,18 @@ def posterior(
     relative, visits = random.kernel._scaled(1 / found.dispersion), random.visits
     columns = jnp.column_stack([visits.design, visits.residuals])
 
-    def factorise(chunk: Any) -> Any:
-        root = blocks.whitener(blocks.covariance(relative, origin, *chunk[:2]))
-        return root, blocks.times(chunk[2], root)
+    def factorise(chunk: blocks.Cells) -> Any:
+        root = blocks.whitener(blocks.covariance(relative, origin, chunk))
+        return root, blocks.times(chunk.columns, root)
 
-    def condition(bucket: Any, where: Array) -> Array:
-        rows, points, _ = bucket
+    def condition(bucket: blocks.Cells, where: Array) -> Array:
         roots, white = lax.map(factorise, bucket)
 
         def some(where: Array) -> Array:
             row, chunk, column = where.T
-            known = points[chunk, ..., column].swapaxes(0, 1)
+            known = bucket.inputs[chunk, ..., column].swapaxes(0, 1)
             cross = relative._between(known, inputs[row].T[..., None], origin)
-            cross = jnp.where(rows[chunk, :, column] >= 0, cross, 0)
+            cross = jnp.where(bucket.rows[chunk, :, column] >= 0, cross, 0)
             cross = jnp.einsum("ni,nij->nj", cross, roots[chunk, ..., column])
             along = jnp.einsum("nj,nqj->nq", cross, white[chunk, ..., column])
             return jnp.column_stack([along, jnp.sum(cross**2, axis=1)])
@@ -60,20 +59,25 @@ def posterior(
         return in_chunks(some, where, chunk_size(roots[0, ..., 0].size + white[0, ..., 0].size))
 
     learnt = jnp.zeros((len(design), design.shape[1] + 2), design.dtype)
-    buckets = zip(layout.buckets, layout.spread(visits.inputs), layout.spread(columns), strict=True)
+    buckets = layout.spread(visits.inputs, columns)
     for bucket, where in zip(buckets, located, strict=True):
         if len(where):
             learnt = learnt.at[where[:, 0]].set(condition(bucket, where))
-    left = jnp.maximum(relative._between(inputs.T, inputs.T, origin) - learnt[:, -1], 0)
-    errors = (design - learnt[:, :-2]) @ found.loadings
-    mean = design @ found.theta + learnt[:, -2]
-    return mean, found.dispersion * (1 + left), jnp.sum(errors**2, axis=1)
+    # With k the covariance between a new visit and the subject's own, and e their residuals:
+    smoothed_design = learnt[:, :-2]  # k' C^-1 Z
+    effect = learnt[:, -2]  # k' C^-1 e
+    explained = learnt[:, -1]  # k' C^-1 k
+    prior = relative._between(inputs.T, inputs.T, origin)
+    mean = design @ found.theta + effect
+    variance = found.dispersion * (1 + jnp.maximum(prior - explained, 0))
+    errors = (design - smoothed_design) @ found.loadings
+    return mean, variance, jnp.sum(errors**2, axis=1)
 
 
 @kernel()
 def borrowed(
     found: Estimate,
-    random: Random,
+    random: RandomPart,
     origin: Array,
     layout: blocks.Layout,
     codes: Int[Array, " visits"],
@@ -82,12 +86,12 @@ def borrowed(
 ) -> Float[Array, " n"]:
     """The weighted mean of the known subjects' random effects at each row's inputs."""
     relative, visits = random.kernel._scaled(1 / found.dispersion), random.visits
-    weights = blocks.whiten(relative, origin, layout, visits.inputs, visits.residuals[:, None])[1]
+    whitened = blocks.whiten(relative, origin, layout, visits.inputs, visits.residuals[:, None])
     shares = similarity / similarity.sum(axis=-1, keepdims=True)
 
     def some(rows: Array) -> Array:
         cross = relative._between(inputs[rows].T[..., None], visits.inputs.T[:, None], origin)
         own = shares[rows] if shares.ndim == 2 else jnp.tile(shares, (len(rows), 1))
-        return (cross * own[:, codes]) @ weights[:, 0]
+        return (cross * own[:, codes]) @ whitened.weighted[:, 0]
 
     return in_chunks(some, jnp.arange(len(inputs)), chunk_size(len(codes)))

@@ -1,11 +1,13 @@
 """The result of `mixed_model`."""
 
-from typing import Any, Self
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
 from jfda._core.inputs.groups import match, read_groups
@@ -14,15 +16,28 @@ from jfda._core.results.summary import count, figure
 from jfda._core.results.tails import Significance, significance
 from jfda._core.runtime.precision import precise
 from jfda._core.runtime.pytree import Frozen, static, thaw
+from jfda._types import PerName, Predictors, Times
 from jfda.kernels._covariances import Kernel, Product, Sum
 from jfda.regression._engine.families import read_response
 from jfda.regression._glm.result import GLMFit
 from jfda.regression._inference.wald import RESIDUALS, adds_df
 from jfda.regression._mixed.blocks import lay_out
-from jfda.regression._mixed.inputs import input_names, read_inputs, read_similarity
+from jfda.regression._mixed.inputs import Inputs, count_rows, read_inputs, read_similarity
 from jfda.regression._mixed.posterior import borrowed, locate, posterior
-from jfda.regression._mixed.solve import Random, Visits
+from jfda.regression._mixed.solve import RandomPart, Visits
 from jfda.regression._terms.predictors import joined, new_columns
+
+
+class KnownVisits(NamedTuple):
+    """The visits that a fit's predictions use, in NumPy and in the user's units."""
+
+    #: Each one's position in `subjects`.
+    codes: np.ndarray
+    inputs: np.ndarray
+    input_names: tuple[Any, ...] | None
+    #: The response is the sum of these two.
+    fixed_part: np.ndarray
+    residuals: np.ndarray
 
 
 class MixedModelFit(GLMFit):
@@ -36,7 +51,7 @@ class MixedModelFit(GLMFit):
     """
 
     subjects: tuple[Any, ...] = static(default=())
-    _random: Random = None  # type: ignore[assignment]
+    _random: RandomPart = None  # type: ignore[assignment]
     #: Frozen: each visit's position in `subjects`, and what is taken off the inputs.
     _codes: Any = None
     _origin: Any = None
@@ -70,13 +85,13 @@ class MixedModelFit(GLMFit):
     @precise
     def predict(  # type: ignore[override]
         self,
-        x: Any,
-        groups: Any = None,
-        inputs: Any = None,
+        x: Predictors,
+        groups: ArrayLike | None = None,
+        inputs: Inputs | None = None,
         *,
-        t: Any = None,
-        mask: Any = None,
-        similarity: Any = None,
+        t: PerName[Times] | None = None,
+        mask: PerName[ArrayLike] | None = None,
+        similarity: ArrayLike | Mapping[Any, float] | None = None,
     ) -> Float[Array, " n"]:
         """The mean response: the fixed part, plus the subject's own effect if it is known.
 
@@ -96,12 +111,12 @@ class MixedModelFit(GLMFit):
     @precise
     def predictive_variance(
         self,
-        x: Any,
-        groups: Any,
-        inputs: Any,
+        x: Predictors,
+        groups: ArrayLike | None,
+        inputs: Inputs,
         *,
-        t: Any = None,
-        mask: Any = None,
+        t: PerName[Times] | None = None,
+        mask: PerName[ArrayLike] | None = None,
         coefficient_error: bool = False,
     ) -> Float[Array, " n"]:
         """The variance of a new response, noise included. `groups=None` means new subjects.
@@ -114,23 +129,30 @@ class MixedModelFit(GLMFit):
 
     @precise
     def update(
-        self, x: Any, y: Any, *, groups: Any, inputs: Any, t: Any = None, mask: Any = None
+        self,
+        x: Predictors,
+        y: ArrayLike,
+        *,
+        groups: ArrayLike,
+        inputs: Inputs,
+        t: PerName[Times] | None = None,
+        mask: PerName[ArrayLike] | None = None,
     ) -> Self:
         """A fit whose predictions also use these visits, of known or new subjects.
 
         Nothing is estimated again, so all else still describes the training rows.
         """
         design, points, _ = self._rows(x, groups, inputs, t, mask)
-        y = read_response(y, self._family)[0]
-        if len(y) != len(design):
-            raise ValueError(f"y has {len(y)} rows, but x has {len(design)}")
-        ids, codes = read_groups(groups, len(y))
+        response = read_response(y, self._family)[0]
+        if len(response) != len(design):
+            raise ValueError(f"y has {len(response)} rows, but x has {len(design)}")
+        ids, codes = read_groups(groups, len(design))
         subjects = tuple(dict.fromkeys(self.subjects + ids))
         codes = np.concatenate([self._known_codes, match(subjects, ids)[codes]])
         added = Visits(
             design=design,
             inputs=points,
-            residuals=y.astype(design.dtype) - design @ self._single.theta,
+            residuals=response.astype(design.dtype) - design @ self._single.theta,
         )
         visits = jax.tree.map(lambda *both: jnp.concatenate(both), self._random.visits, added)
         random = self._random._replace(visits=visits)
@@ -155,6 +177,24 @@ class MixedModelFit(GLMFit):
         gain = jnp.maximum(2 * (self.log_likelihood - smaller.log_likelihood), 0)
         return significance(gain, ours.df - theirs.df)
 
+    def _known_visits(self) -> KnownVisits:
+        visits = self._random.visits
+        return KnownVisits(
+            codes=self._known_codes,
+            inputs=np.asarray(visits.inputs, float) + thaw(self._origin),
+            input_names=self._input_names,
+            fixed_part=np.asarray(visits.design) @ np.asarray(self._single.theta),
+            residuals=np.asarray(visits.residuals),
+        )
+
+    def _own_effect(self, code: int, points: np.ndarray) -> tuple[Array, Array]:
+        """A known subject's effect at these inputs, and the variance of a new visit about it."""
+        dtype, n = self.df.dtype, len(points)
+        no_fixed_part: Any = np.zeros((n, self._random.visits.design.shape[1]), dtype)
+        centred = (points - thaw(self._origin)).astype(dtype)
+        mean, variance, _ = self._posterior(no_fixed_part, centred, np.full(n, code))
+        return mean, variance
+
     @property
     def _known_codes(self) -> np.ndarray:
         return thaw(self._codes).astype(np.int32)
@@ -166,11 +206,7 @@ class MixedModelFit(GLMFit):
 
     def _design(self, x: Any, inputs: Any, t: Any, mask: Any) -> Array:
         blocks = new_columns(self._terms, x, t, mask)
-        if blocks or inputs is None:
-            n = len(blocks[0]) if blocks else 1
-        else:
-            names = input_names(inputs)
-            n = len(inputs[names[0]] if names else inputs)
+        n = len(blocks[0]) if blocks else 1 if inputs is None else count_rows(inputs)
         return joined(blocks, jnp.zeros(n, self.df.dtype))
 
     def _rows(self, x: Any, groups: Any, inputs: Any, t: Any, mask: Any) -> tuple[Any, ...]:

@@ -1,6 +1,6 @@
 """The kernel of a mixed model: find the hyperparameters, whiten, and solve as a linear model."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,8 @@ from jfda.kernels._covariances import Kernel
 from jfda.regression._engine.estimate import Estimate, GLMRows, scaled_problem
 from jfda.regression._engine.families import Family
 from jfda.regression._engine.smoothness import Smoothness
-from jfda.regression._engine.solve import GLMProblem, explained, solve
-from jfda.regression._mixed.blocks import Layout, whiten
+from jfda.regression._engine.solve import GLMProblem, GLMSolution, explained, solve
+from jfda.regression._mixed.blocks import Layout, Whitened, whiten
 from jfda.regression._mixed.likelihood import Likelihood, maximise
 from jfda.regression._terms.predictors import joined
 
@@ -32,7 +32,7 @@ class Visits(Pytree):
     residuals: Float[Array, " n"]
 
 
-class Random(Pytree):
+class RandomPart(Pytree):
     """What a mixed model adds to an `Estimate`."""
 
     kernel: Kernel
@@ -54,7 +54,7 @@ def estimate(
     inputs: Float[Array, "n h"],
     origin: Float[Array, " h"],
     method: str,
-) -> tuple[Estimate, Random, tuple[Any, ...], Bool[Array, " d"]]:
+) -> tuple[Estimate, RandomPart, tuple[Any, ...], Bool[Array, " d"]]:
     """The whitened fit, its random part, the lambdas with their path, and the aliased columns."""
     design = joined(blocks, rows.y)
     plain, level, unit = scaled_problem(design, rows, _GAUSSIAN)
@@ -62,66 +62,98 @@ def estimate(
     likelihood = Likelihood.of(plain, smoothness, method)
     relative, logs, settled = maximise(likelihood, start, layout, inputs, origin, unit)
     lam = likelihood.lam(logs)
-    stiffness = smoothness.diagonal(lam)
+    penalty = smoothness.diagonal(lam)
 
-    white, weighted, precision, log_determinant = whiten(
-        relative, origin, layout, inputs, likelihood.columns
-    )
-    moments = white.T @ white, log_determinant
+    whitened = whiten(relative, origin, layout, inputs, likelihood.columns)
+    moments = whitened.white.T @ whitened.white, whitened.log_determinant
     deviance, noise = likelihood.deviance(*moments, logs)
     tried, scores = lax.stop_gradient(likelihood.path(*moments))
-    white, weighted = white @ likelihood.mixing, weighted @ likelihood.mixing
-    problem = GLMProblem.of(_GAUSSIAN, white[:, :-1], white[:, -1], plain.weights, plain.offset)
-    solved = solve(problem, stiffness, problem.start())
-    inverse = linalg.solve_triangular(solved.factor, jnp.eye(len(stiffness), dtype=lam.dtype))
-    residuals = unit * (weighted[:, -1] - weighted[:, :-1] @ solved.theta)
-    deleted = ratio(residuals, precision - jnp.sum((weighted[:, :-1] @ inverse) ** 2, axis=1))
+    gls = _generalised_least_squares(plain, whitened, likelihood.mixing, penalty)
 
-    # Back to the units of y and, where REML depends on them, those of the unpenalised columns.
-    shift = 2 * len(design) * jnp.log(unit)
-    if method == "reml":
-        sizes = joined(
-            [s * jnp.ones_like(b[:1]) for s, b in zip(scales, blocks, strict=True)], unit[None]
-        )[0]
-        shift = shift + 2 * jnp.sum(jnp.where(stiffness > 0, 0, jnp.log(sizes / unit)))
-
-    aliased, ones = explained(plain, stiffness > 0), white[:, 0]
+    aliased = explained(plain, penalty > 0)
     status = first_failure(
         INVALID=jnp.any(smoothness.candidates < 0),
         NONFINITE=nonfinite(plain.root, plain.y, inputs, smoothness.candidates),
-        UNIDENTIFIED=aliased.any() | (jnp.sum(stiffness == 0) >= len(design)),
-        NOT_CONVERGED=~settled | nonfinite(solved.theta, deviance),
+        UNIDENTIFIED=aliased.any() | (jnp.sum(penalty == 0) >= len(design)),
+        NOT_CONVERGED=~settled | nonfinite(gls.solved.theta, deviance),
     )
-    y, noise = rows.y + rows.origin, unit**2 * noise
-    found = Estimate(
-        problem=problem,
-        stiffness=stiffness,
-        solved=solved,
-        level=level,
-        unit=unit,
-        theta=(unit * solved.theta).at[0].add(level),
-        loadings=jnp.sqrt(noise) * inverse,
-        eta=y - residuals,
-        y=y,
-        df=solved.df.sum(),
-        deviance=unit**2 * solved.deviance,
-        null_deviance=unit**2 * problem.deviance(ones * (ones @ problem.y) / (ones @ ones)),
-        dispersion=noise,
-        status=status,
-    )
-    visits = Visits(
-        design=design, inputs=inputs, residuals=unit * (plain.y - design @ solved.theta)
-    )
-    random = Random(
-        kernel=relative._scaled(noise),
-        visits=visits,
+    found = gls.estimate(rows.y + rows.origin, level, unit, unit**2 * noise, status)
+    shift = _change_of_units(blocks, scales, penalty, unit, len(design), method)
+    from_fixed_part = unit * (plain.y - design @ gls.solved.theta)
+    random = RandomPart(
+        kernel=relative._scaled(found.dispersion),
+        visits=Visits(design=design, inputs=inputs, residuals=from_fixed_part),
         log_likelihood=-(deviance + shift) / 2,
+        residuals=unit * gls.residuals,
+        deleted=unit * gls.deleted,
+    )
+    path = list(lam), list(jax.vmap(likelihood.lam)(tried).T), scores + shift
+    return found, random, path, aliased
+
+
+class _WhitenedFit(NamedTuple):
+    """Generalised least squares at a fixed kernel, for the scaled response."""
+
+    problem: GLMProblem
+    penalty: Float[Array, " d"]
+    solved: GLMSolution
+    #: L, where LL' is the inverse of Z'C^-1 Z + S.
+    inverse: Float[Array, "d d"]
+    residuals: Float[Array, " n"]
+    deleted: Float[Array, " n"]
+    null_deviance: Array
+
+    def estimate(
+        self, y: Array, level: Array, unit: Array, noise: Array, status: Array
+    ) -> Estimate:
+        """Back in the units of y."""
+        return Estimate(
+            problem=self.problem,
+            stiffness=self.penalty,
+            solved=self.solved,
+            level=level,
+            unit=unit,
+            theta=(unit * self.solved.theta).at[0].add(level),
+            loadings=jnp.sqrt(noise) * self.inverse,
+            eta=y - unit * self.residuals,
+            y=y,
+            df=self.solved.df.sum(),
+            deviance=unit**2 * self.solved.deviance,
+            null_deviance=unit**2 * self.null_deviance,
+            dispersion=noise,
+            status=status,
+        )
+
+
+def _generalised_least_squares(
+    plain: GLMProblem, whitened: Whitened, mixing: Array, penalty: Array
+) -> _WhitenedFit:
+    """`mixing` turns the whitened columns into [Z, y]."""
+    white, weighted = whitened.white @ mixing, whitened.weighted @ mixing
+    problem = GLMProblem.of(_GAUSSIAN, white[:, :-1], white[:, -1], plain.weights, plain.offset)
+    solved = solve(problem, penalty, problem.start())
+    inverse = linalg.solve_triangular(solved.factor, jnp.eye(len(penalty), dtype=penalty.dtype))
+    residuals = weighted[:, -1] - weighted[:, :-1] @ solved.theta  # C^-1 (y - Z theta)
+    one_less_leverage = whitened.precision - jnp.sum((weighted[:, :-1] @ inverse) ** 2, axis=1)
+    ones = white[:, 0]
+    return _WhitenedFit(
+        problem=problem,
+        penalty=penalty,
+        solved=solved,
+        inverse=inverse,
         residuals=residuals,
-        deleted=deleted,
+        deleted=ratio(residuals, one_less_leverage),
+        null_deviance=problem.deviance(ones * (ones @ problem.y) / (ones @ ones)),
     )
-    return (
-        found,
-        random,
-        (list(lam), list(jax.vmap(likelihood.lam)(tried).T), scores + shift),
-        aliased,
-    )
+
+
+def _change_of_units(
+    blocks: list[Array], scales: list[Array], penalty: Array, unit: Array, n: int, method: str
+) -> Array:
+    """What -2 log L gains in the units of y and, for REML, those of the unpenalised columns."""
+    shift = 2 * n * jnp.log(unit)
+    if method != "reml":
+        return shift
+    each = [scale * jnp.ones_like(block[:1]) for scale, block in zip(scales, blocks, strict=True)]
+    sizes = joined(each, unit[None])[0]
+    return shift + 2 * jnp.sum(jnp.where(penalty > 0, 0, jnp.log(sizes / unit)))
