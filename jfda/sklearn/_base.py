@@ -12,6 +12,7 @@ from jfda._core.inputs import checks
 from jfda._core.inputs.sample import is_ragged, read_times
 
 FLOATS = (np.float64, np.float32)
+#: Rows are padded to a multiple of this, which is coarse enough for folds to have one shape.
 _ROW_STEP = 256
 #: Beyond this many values, a padded copy costs too much memory.
 _MOST_PADDED = 2**22

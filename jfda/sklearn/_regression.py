@@ -2,15 +2,17 @@
 
 from typing import Any, Self
 
-import jax
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import log_expit, softmax
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils import Tags, check_array
 from sklearn.utils.multiclass import check_classification_targets
 
+from jfda._types import BasisCandidates, PenaltyLike
 from jfda.regression import GLMFit, glm
-from jfda.regression._terms.predictors import new_columns
+from jfda.regression._engine.families import FamilyName, LinkName
+from jfda.regression._engine.smoothness import LamGrids, Lams
 from jfda.sklearn._base import CurveEstimator, by_row, padded
 
 
@@ -28,13 +30,13 @@ class FunctionalRegressor(RegressorMixin, CurveEstimator):
     def __init__(
         self,
         *,
-        t: Any = None,
-        family: str = "gaussian",
-        link: str | None = None,
-        basis: Any = None,
-        penalty: Any = 2,
-        lam: Any = "reml",
-        lam_grid: Any = None,
+        t: ArrayLike | None = None,
+        family: FamilyName = "gaussian",
+        link: LinkName | None = None,
+        basis: BasisCandidates | None = None,
+        penalty: PenaltyLike = 2,
+        lam: Lams = "reml",
+        lam_grid: LamGrids = None,
     ) -> None:
         self.t = t
         self.family = family
@@ -49,15 +51,17 @@ class FunctionalRegressor(RegressorMixin, CurveEstimator):
         tags.target_tags.positive_only = self.family != "gaussian"
         return tags
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit to the curves `X`, (n, p), and the responses `y`, (n,)."""
-        X, y = self._validated(X, y, y_numeric=True, ensure_min_samples=2, ensure_min_features=2)
-        t, weights = self._times(X), _read_weights(sample_weight, len(X))
-        self.fit_ = _glm(X, y, weights, self.get_params(deep=False) | {"t": t})
+        curves, responses = self._validated(
+            X, y, y_numeric=True, ensure_min_samples=2, ensure_min_features=2
+        )
+        t, weights = self._times(curves), _read_weights(sample_weight, len(curves))
+        self.fit_ = _glm(curves, responses, weights, self.get_params(deep=False) | {"t": t})
         self.t_, self.lam_ = t, float(self.fit_.lam["x"])
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: ArrayLike) -> np.ndarray:
         """The mean response of each curve, (n,)."""
         X = self._new_curves(X)
         return by_row(self.fit_.predict, X)
@@ -78,11 +82,11 @@ class FunctionalClassifier(ClassifierMixin, CurveEstimator):
     def __init__(
         self,
         *,
-        t: Any = None,
-        basis: Any = None,
-        penalty: Any = 2,
-        lam: Any = "reml",
-        lam_grid: Any = None,
+        t: ArrayLike | None = None,
+        basis: BasisCandidates | None = None,
+        penalty: PenaltyLike = 2,
+        lam: Lams = "reml",
+        lam_grid: LamGrids = None,
     ) -> None:
         self.t = t
         self.basis = basis
@@ -90,11 +94,11 @@ class FunctionalClassifier(ClassifierMixin, CurveEstimator):
         self.lam = lam
         self.lam_grid = lam_grid
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit to the curves `X`, (n, p), and their labels `y`, (n,)."""
-        X, y = self._validated(X, y, ensure_min_samples=2, ensure_min_features=2)
+        curves, y = self._validated(X, y, ensure_min_samples=2, ensure_min_features=2)
         check_classification_targets(y)
-        t, weights = self._times(X), _read_weights(sample_weight, len(X))
+        t, weights = self._times(curves), _read_weights(sample_weight, len(curves))
         classes, codes = np.unique(y, return_inverse=True)
         labels, totals = tuple(classes.tolist()), np.bincount(codes, weights)
         if len(labels) == 1:
@@ -104,29 +108,29 @@ class FunctionalClassifier(ClassifierMixin, CurveEstimator):
             raise ValueError(f"sample_weight is zero for all of class {lost!r}. Drop its rows")
         options = self.get_params(deep=False) | {"t": t, "family": "binomial"}
         if len(labels) == 2:
-            fits = [_glm(X, codes == 1, weights, options)._replace(classes=labels)]
+            fits = [_glm(curves, codes == 1, weights, options)._replace(classes=labels)]
         else:
-            fits = [_glm(X, codes == code, weights, options) for code in range(len(labels))]
+            fits = [_glm(curves, codes == code, weights, options) for code in range(len(labels))]
         self.fits_, self.classes_, self.t_ = tuple(fits), classes, t
         self.lam_ = np.array([float(fit.lam["x"]) for fit in fits])
         return self
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: ArrayLike) -> np.ndarray:
         """The log odds of `classes_[1]`, (n,), or of each of over two classes, (n, classes)."""
         X = self._new_curves(X)
-        odds = by_row(lambda X: np.column_stack([_log_odds(fit, X) for fit in self.fits_]), X)
+        odds = by_row(lambda X: np.column_stack([f._linear_predictor(X) for f in self.fits_]), X)
         return odds[:, 0] if len(self.fits_) == 1 else odds
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: ArrayLike) -> np.ndarray:
         """The probability of each class, (n, classes), scaled so that rows sum to one."""
         return softmax(log_expit(self._odds_by_class(X)), axis=1)
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: ArrayLike) -> np.ndarray:
         """The likeliest label of each curve, (n,)."""
         best = self._odds_by_class(X).argmax(axis=1)
         return self.classes_[best]
 
-    def _odds_by_class(self, X: Any) -> np.ndarray:
+    def _odds_by_class(self, X: ArrayLike) -> np.ndarray:
         odds = self.decision_function(X)
         return np.column_stack([-odds, odds]) if odds.ndim == 1 else odds
 
@@ -150,17 +154,4 @@ def _glm(X: np.ndarray, y: np.ndarray, weights: np.ndarray, options: dict[str, A
     n, X = len(X), padded(X)
     extra = 0, len(X) - n
     fit = glm(X, np.pad(y, extra, "edge"), weights=np.pad(weights, extra), **options)
-
-    def cut(record: Any, *fields: str) -> Any:  # on the host, where slicing compiles nothing
-        rows = {name: np.asarray(getattr(record, name))[:n] for name in fields}
-        return record._replace(**jax.device_put(rows))
-
-    found = cut(fit._estimate, "eta", "y")
-    problem = cut(found.problem, "whitened", "y", "weights", "offset")
-    return fit._replace(_estimate=found._replace(problem=problem, solved=cut(found.solved, "eta")))
-
-
-def _log_odds(fit: GLMFit, X: np.ndarray) -> np.ndarray:
-    """The linear predictor itself, since a probability rounds to 1 long before it stops rising."""
-    theta = np.asarray(fit._estimate.theta)
-    return theta[0] + np.asarray(new_columns(fit._terms, X)[0]) @ theta[1:]
+    return fit._first_rows(n)

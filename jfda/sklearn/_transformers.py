@@ -3,14 +3,17 @@
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted
 
 from jfda._core.inputs import checks
+from jfda._types import BasisLike, Number, PenaltyLike
 from jfda.decomposition._fpca.api import SECOND_DIFFERENCES, fpca
+from jfda.decomposition._shared.options import Lam
 from jfda.sklearn._base import FLOATS, CurveEstimator, by_row
-from jfda.smoothing import smooth
+from jfda.smoothing._spline.api import Criterion, smooth
 
 
 class _Transformer(TransformerMixin, CurveEstimator):
@@ -35,13 +38,13 @@ class Smoother(OneToOneFeatureMixin, _Transformer):
     def __init__(
         self,
         *,
-        t: Any = None,
+        t: ArrayLike | None = None,
         derivative: int = 0,
-        basis: Any = None,
-        penalty: Any = 2,
-        lam: Any = "gcv",
-        lam_grid: Any = None,
-        df: Any = None,
+        basis: BasisLike | None = None,
+        penalty: PenaltyLike = 2,
+        lam: Number | Criterion = "gcv",
+        lam_grid: ArrayLike | None = None,
+        df: Number | None = None,
         df_discount: float = 1.0,
     ) -> None:
         self.t = t
@@ -53,16 +56,16 @@ class Smoother(OneToOneFeatureMixin, _Transformer):
         self.df = df
         self.df_discount = df_discount
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Choose the basis and lambda from the curves `X`, (n, p). `y` is ignored."""
-        X = self._validated(X, ensure_min_features=2)
-        t, options = self._times(X), self.get_params(deep=False)
+        curves = self._validated(X, ensure_min_features=2)
+        t, options = self._times(curves), self.get_params(deep=False)
         checks.integer(options.pop("derivative"), "derivative")
-        self.fit_ = smooth(X, **options | {"t": t})
+        self.fit_ = smooth(curves, **options | {"t": t})
         self.t_, self.lam_ = t, float(self.fit_.lam)
         return self
 
-    def transform(self, X: Any) -> np.ndarray:
+    def transform(self, X: ArrayLike) -> np.ndarray:
         """The smoothed curves, (n, p)."""
 
         def smoothed(X: np.ndarray) -> Any:
@@ -92,12 +95,12 @@ class FPCA(ClassNamePrefixFeaturesOutMixin, _Transformer):
         self,
         n_components: int | None = None,
         *,
-        t: Any = None,
+        t: ArrayLike | None = None,
         pve: float = 0.99,
-        basis: Any = None,
-        penalty: Any = None,
-        lam: Any = "gcv",
-        lam_grid: Any = None,
+        basis: BasisLike | None = None,
+        penalty: PenaltyLike | None = None,
+        lam: Lam = "gcv",
+        lam_grid: ArrayLike | None = None,
         debias: bool = False,
         center: bool = True,
     ) -> None:
@@ -111,24 +114,27 @@ class FPCA(ClassNamePrefixFeaturesOutMixin, _Transformer):
         self.debias = debias
         self.center = center
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Find the components of the curves `X`, (n, p). `y` is ignored."""
-        X = self._validated(X, ensure_min_samples=2, ensure_min_features=2)
-        t, penalty = self._times(X), SECOND_DIFFERENCES if self.penalty is None else self.penalty
-        fit = fpca(X, **self.get_params(deep=False) | {"t": t, "penalty": penalty})
+        curves = self._validated(X, ensure_min_samples=2, ensure_min_features=2)
+        t, penalty = (
+            self._times(curves),
+            SECOND_DIFFERENCES if self.penalty is None else self.penalty,
+        )
+        fit = fpca(curves, **self.get_params(deep=False) | {"t": t, "penalty": penalty})
         self.fit_, self.t_, self.n_components_ = fit, t, fit.n_components
-        self.components_ = np.array(fit.eigenfunctions(t), X.dtype)
-        self.mean_ = np.array(fit.mean(t), X.dtype)
-        self.explained_variance_ = np.array(fit.eigenvalues, X.dtype)
-        self.explained_variance_ratio_ = np.array(fit.explained_variance_ratio, X.dtype)
+        self.components_ = np.array(fit.eigenfunctions(t), curves.dtype)
+        self.mean_ = np.array(fit.mean(t), curves.dtype)
+        self.explained_variance_ = np.array(fit.eigenvalues, curves.dtype)
+        self.explained_variance_ratio_ = np.array(fit.explained_variance_ratio, curves.dtype)
         return self
 
-    def transform(self, X: Any) -> np.ndarray:
+    def transform(self, X: ArrayLike) -> np.ndarray:
         """The curves' scores, (n, k)."""
         X = self._new_curves(X)
         return by_row(self.fit_.transform, X)
 
-    def inverse_transform(self, X: Any) -> np.ndarray:
+    def inverse_transform(self, X: ArrayLike) -> np.ndarray:
         """The curves at `t_`, (n, p), that have the scores `X`."""
         check_is_fitted(self, "t_")
         scores = check_array(X, dtype=FLOATS)

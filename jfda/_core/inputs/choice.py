@@ -15,6 +15,9 @@ from jfda._core.runtime.compile import on_device
 from jfda._core.runtime.precision import HostArray, is_traced, namespace, on_host
 from jfda._core.runtime.pytree import Pytree, static
 
+#: What an infinite lambda becomes in a kernel. It leaves float32 room for products with it.
+LARGEST_LAM = 1e30
+
 
 class Choice(Pytree):
     """How lambda is set: `method` is "fixed", "df" or a criterion's name.
@@ -40,8 +43,8 @@ class Choice(Pytree):
         values = self.values
         if values is not None and self.method != "df":
             xp = namespace(values, log_unit)
-            half = xp.exp(log_unit / 2)
-            values = xp.minimum(values * half * half, 1e30)
+            half = xp.exp(log_unit / 2)  # the whole factor may overflow where the product does not
+            values = xp.minimum(values * half * half, LARGEST_LAM)
         return Choice(self.method, None if values is None else values.astype(dtype))
 
     def select(

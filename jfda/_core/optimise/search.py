@@ -5,7 +5,7 @@ crosses zero cleanly, and the same equation gives the implicit gradient.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,11 @@ from jfda._core.runtime.pytree import Pytree
 
 Criterion = Callable[[Array], Array]
 
+#: Points of the grid in log lambda: close enough that two neighbours hold one dip between them.
+_POINTS = 64
+#: False position converges faster than linearly, so from one cell of the grid these reach rounding.
+_ROOT_STEPS = 10
+
 
 class Path(Pytree):
     """The values of lambda that a fit tried, and the criterion at each."""
@@ -27,37 +32,48 @@ class Path(Pytree):
     scores: Float[Array, "... grid"]
 
 
+class _Bracket(NamedTuple):
+    """Two points with a root between them, and the function at each. `new` is the later."""
+
+    old: Array
+    new: Array
+    f_old: Array
+    f_new: Array
+
+
 def with_slope(function: Criterion, x: Array) -> tuple[Array, Array]:
     """An elementwise function's value and derivative."""
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 
-def find_root(function: Criterion, ends: Any, values: Any, steps: int = 10) -> Array:
+def find_root(function: Criterion, ends: Any, values: Any, steps: int = _ROOT_STEPS) -> Array:
     """Where an elementwise function crosses zero between two ends, given its values there.
 
     This is false position with the Anderson-Bjorck scaling. It never leaves the bracket, and it
     stays put once it has converged.
     """
 
-    def step(_: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        old, new, f_old, f_new = state
+    def step(_: Any, bracket: _Bracket) -> _Bracket:
+        old, new, f_old, f_new = bracket
         usable = jnp.isfinite(f_old) & jnp.isfinite(f_new)
         x = new + (old - new) * jnp.where(usable, ratio(f_new, f_new - f_old), 0.5)
         f = lax.stop_gradient(function(x))
         crossed = jnp.sign(f) != jnp.sign(f_new)
         damping = 1 - ratio(f, f_new)
         damped = f_old * jnp.where(damping > 0, damping, 0.5)
-        return jnp.where(crossed, new, old), x, jnp.where(crossed, f_new, damped), f
+        old, f_old = jnp.where(crossed, new, old), jnp.where(crossed, f_new, damped)
+        return _Bracket(old=old, new=x, f_old=f_old, f_new=f)
 
-    return lax.fori_loop(0, steps, step, lax.stop_gradient((*ends, *values)))[1]
+    start = _Bracket(old=ends[0], new=ends[1], f_old=values[0], f_new=values[1])
+    return lax.fori_loop(0, steps, step, lax.stop_gradient(start)).new
 
 
 def minimise(
     criterion: Criterion,
     bounds: Float[Array, "2 ..."],
     *,
-    points: int = 64,
-    steps: int = 10,
+    points: int = _POINTS,
+    steps: int = _ROOT_STEPS,
     batch: int | None = None,
     shape: tuple[int, ...] = (),
 ) -> tuple[Array, Path]:
@@ -81,7 +97,8 @@ def minimise(
     found = find_root(lambda x: scored(x)[1], _at(grid, left, right), ends, steps)
     if not beyond_gradients():
         found = at_root(lambda x: with_slope(score, x)[1], found, left != right, elementwise=True)
-    return jnp.exp(found), Path(*(jnp.moveaxis(x, 0, -1) for x in (jnp.exp(grid), scores)))
+    path = Path(lams=jnp.moveaxis(jnp.exp(grid), 0, -1), scores=jnp.moveaxis(scores, 0, -1))
+    return jnp.exp(found), path
 
 
 def over(function: Callable[[Array], Any], grid: Array, batch: int | None) -> Any:
@@ -114,7 +131,7 @@ def solve_decreasing(
     target: Array,
     bounds: Float[Array, "2 ..."],
     *,
-    points: int = 64,
+    points: int = _POINTS,
     batch: int | None = None,
     shape: tuple[int, ...] = (),
 ) -> Array:

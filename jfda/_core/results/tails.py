@@ -8,6 +8,12 @@ from jaxtyping import Array
 
 from jfda._core.runtime.precision import epsilon
 
+#: The beta function's rounding grows with the residual df, and Bartlett's error falls as the cube
+#: of df / residual df. His form is taken once that cube is below this many epsilons.
+_BARTLETT_EPSILONS = 200
+#: An infinite statistic counts as this, so that its asymptote is not infinity less infinity.
+_FARTHEST = 1e30
+
 
 class Significance(NamedTuple):
     """A chi-square or F statistic, its (numerator) degrees of freedom, and its p-value."""
@@ -33,11 +39,10 @@ def log_tail(drop: Array, df: Array, residual_df: Any = None) -> Array:
         half = (residual_df + df / 2 - 1) * jnp.log1p(drop / residual_df) / 2
     tail = gammaincc(df / 2, half)
     if residual_df is not None:
-        # The incomplete beta function cancels just where Bartlett's form is exact to rounding.
-        many = df + 2 < residual_df * (200 * epsilon(drop)) ** (1 / 3)
+        many = df + 2 < residual_df * (_BARTLETT_EPSILONS * epsilon(drop)) ** (1 / 3)
         exact = betainc(residual_df / 2, df / 2, residual_df / (residual_df + drop))
         tail = jnp.where(residual_df > 0, jnp.where(many, tail, exact), jnp.nan)
-    lost = tail < jnp.finfo(drop.dtype).tiny
-    far = jnp.where(lost, jnp.minimum(half, 1e30), 1)
+    underflows = tail < jnp.finfo(drop.dtype).tiny
+    far = jnp.where(underflows, jnp.minimum(half, _FARTHEST), 1)
     asymptote = (df / 2 - 1) * jnp.log(far) - far - gammaln(df / 2)
-    return jnp.where(lost, asymptote, jnp.log(jnp.where(lost, 1, tail)))
+    return jnp.where(underflows, asymptote, jnp.log(jnp.where(underflows, 1, tail)))

@@ -1,6 +1,6 @@
 """Response distributions and their links, as functions of the linear predictor eta."""
 
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,16 @@ from jfda._core.optimise.search import with_slope
 from jfda._core.runtime.precision import is_traced
 from jfda._core.runtime.pytree import Pytree, static
 
+FamilyName = Literal["gaussian", "binomial", "poisson"]
+LinkName = Literal["identity", "logit", "probit", "cloglog", "log"]
+
+#: The first link of each family is its canonical one.
 LINKS = {"gaussian": ("identity",), "binomial": ("logit", "probit", "cloglog"), "poisson": ("log",)}
+
+#: Under cloglog, a failure has no chance long before this eta, and exp(eta)^2 still fits float32.
+_CLOGLOG_LARGEST = 25
+#: Below this eta a series is exact to rounding, and stays finite where exp(eta) underflows.
+_CLOGLOG_SERIES = -8
 
 
 class Family(Pytree):
@@ -32,7 +41,7 @@ class Family(Pytree):
 
     def mean(self, eta: Array) -> Array:
         if self.name == "binomial":
-            return jnp.exp(self._log_chances(eta)[0])
+            return jnp.exp(self.log_chances(eta)[0])
         return eta if self.gaussian else jnp.exp(eta)
 
     def eta(self, mean: Array) -> Array:
@@ -49,7 +58,7 @@ class Family(Pytree):
             return 2 * (xlogy(y, jnp.where(known > 0, y, 1)) - y * eta - y + jnp.exp(eta))
         inside = jnp.where((known > 0) & (known < 1), y, 1)
         saturated = xlogy(inside, inside) + xlogy(1 - inside, jnp.where(inside < 1, 1 - inside, 1))
-        success, failure = self._log_chances(eta)
+        success, failure = self.log_chances(eta)
         return 2 * (saturated - y * success - (1 - y) * failure)
 
     def slope(self, y: Array, eta: Array) -> Array:
@@ -70,21 +79,21 @@ class Family(Pytree):
         """The expected information, which is the observed one under a canonical link."""
         if self.canonical:
             return self.curvature(jnp.zeros_like(eta), eta)
-        rising, falling = jax.jvp(self._log_chances, (eta,), (jnp.ones_like(eta),))[1]
+        rising, falling = jax.jvp(self.log_chances, (eta,), (jnp.ones_like(eta),))[1]
         return -rising * falling
 
     def variance(self, mean: Array) -> Array:
-        return (
-            jnp.ones_like(mean) if self.gaussian else mean * (1 - mean * (self.name == "binomial"))
-        )
+        if self.name == "binomial":
+            return mean * (1 - mean)
+        return jnp.ones_like(mean) if self.gaussian else mean
 
-    def _log_chances(self, eta: Array) -> tuple[Array, Array]:
+    def log_chances(self, eta: Array) -> tuple[Array, Array]:
         """The log probabilities of a success and of a failure."""
         if self.link == "logit":
             return jax.nn.log_sigmoid(eta), jax.nn.log_sigmoid(-eta)
         if self.link == "probit":
             return log_ndtr(eta), log_ndtr(-eta)
-        rate, tiny = jnp.exp(jnp.minimum(eta, 25)), eta < -8
+        rate, tiny = jnp.exp(jnp.minimum(eta, _CLOGLOG_LARGEST)), eta < _CLOGLOG_SERIES
         exact = jnp.log(-jnp.expm1(-jnp.where(tiny, 1, rate)))
         return jnp.where(tiny, eta - rate / 2 + rate**2 / 24, exact), -rate
 

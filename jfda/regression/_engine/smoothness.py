@@ -2,26 +2,38 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
-from jfda._core.inputs.choice import Choice, read_choice, to_user_units
-from jfda._core.optimise.descent import descend
+from jfda._core.inputs.choice import LARGEST_LAM, Choice, read_choice
+from jfda._core.optimise.many import ChosenLambdas, Lambdas, Scan, select_many
 from jfda._core.optimise.search import Path
-from jfda._core.runtime.precision import HostArray, epsilon, namespace, ratio
+from jfda._core.runtime.precision import HostArray, epsilon, namespace
 from jfda._core.runtime.pytree import Pytree, static
-from jfda.regression._engine.leave_one_out import exact, one_step
-from jfda.regression._engine.solve import GLMProblem, GLMSolution, dependent, solve
+from jfda._types import Number, PerName
+from jfda.regression._engine.solve import GLMProblem, dependent
 from jfda.regression._terms.base import Term
 from jfda.regression._terms.functional import Functional
 from jfda.regression._terms.predictors import by_name, spans
 
 CRITERIA = ("reml", "gcv", "loo", "alo")
-_POINTS, _MOST_CANDIDATES = 20, 10_000
+#: The `lam` and `lam_grid` arguments.
+Lams: TypeAlias = PerName[Number | Literal["reml", "gcv", "loo", "alo"]]
+LamGrids: TypeAlias = PerName[ArrayLike | None]
+
+#: Each combination of the grids costs a fit.
+_MOST_CANDIDATES = 10_000
+#: How far log lambda is searched beyond where the penalty halves the roughest column and the
+#: smoothest. At the ends it takes 0.1% from the first, and leaves 0.002% of the second.
+_BELOW, _ABOVE = 7, 11
+#: A column counts as at least this share of its curve's largest, so that the bounds stay finite.
+_FAINTEST = 1e-8
 
 
 class Smoothness(Pytree):
@@ -49,66 +61,104 @@ class Smoothness(Pytree):
             varies = jnp.any(problem.whitened[:, block] != 0)
             loose = dependent(problem, held, block) & varies
             ridge = ridge.at[block].set(loose & ~held[block])
+        # Enough to outweigh rounding in the information, and too little to move other columns.
         size = epsilon(ridge) ** 0.8 * lax.stop_gradient(problem.weights.sum())
         return self._replace(ridge=size * ridge)
 
     def diagonal(self, lam: Float[Array, " m"]) -> Float[Array, " d"]:
         """The diagonal of the whole penalty."""
-        return jnp.minimum(lam @ self.roughness, 1e30) + self.ridge
+        return jnp.minimum(lam @ self.roughness, LARGEST_LAM) + self.ridge
+
+    def penalises(self, lam: Float[Array, " m"]) -> Array:
+        """The columns that these lambdas act on."""
+        return lam @ self.roughness > 0
+
+    def select(self, score: Partial, problem: GLMProblem, scan: Scan, start: Any) -> ChosenLambdas:
+        """The lambdas as given, or those with the least `score`, a criterion of `select_many`."""
+        candidates, free = self.candidates, np.flatnonzero(self.free)
+        if self.method == "fixed":
+            path = Path(candidates, jnp.zeros(1, candidates.dtype))
+            return ChosenLambdas(lam=candidates[0], warm=start, path=path, settled=jnp.bool(True))
+        bounds = log_lam_bounds(problem, self.roughness[free]) if len(free) else jnp.zeros((2, 0))
+        lambdas = Lambdas(candidates=candidates, free=free, bounds=bounds)
+        rows = None if self.method == "reml" else problem.count
+        chosen = select_many(score, lambdas, scan=scan, start=start, rows=rows)
+        return chosen._replace(settled=chosen.settled & jnp.isfinite(chosen.path.scores.min()))
+
+    def in_units(self, scores: Array, unit: Array) -> Array:
+        """Scores for a response that was divided by `unit`. REML's would only shift, so stay."""
+        return scores * (1 if self.method == "reml" else unit**2)
 
 
 def read_smoothness(
     terms: Sequence[Term], lam: Any, lam_grid: Any, dtype: np.dtype, criteria: Any = CRITERIA
 ) -> tuple[Smoothness, dict[str, Choice]]:
     """The kernel's view, and each curve's choice in the user's units."""
-    names, curves = [t.name for t in terms], [t for t in terms if isinstance(t, Functional)]
+    curves = [term for term in terms if isinstance(term, Functional)]
+    method, choices = _read_choices(terms, lam, lam_grid, criteria)
+    scaled = [choices[term.name].scaled(term.log_unit, dtype).values for term in curves]
+    where, size = spans(terms), 1 + sum(term.width for term in terms)
+    blocks = tuple((where[term.name].start, where[term.name].stop) for term in curves)
+    rows = [
+        namespace(term.roughness).pad(term.roughness, (start, size - stop))
+        for term, (start, stop) in zip(curves, blocks, strict=True)
+    ]
+    smoothness = Smoothness(
+        method=method,
+        free=tuple(choice.values is None for choice in choices.values()),
+        blocks=blocks,
+        roughness=namespace(rows).stack(rows) if rows else np.zeros((0, size), dtype),
+        candidates=_candidates(scaled, dtype),
+    )
+    return smoothness, choices
+
+
+def _read_choices(
+    terms: Sequence[Term], lam: Any, lam_grid: Any, criteria: Any
+) -> tuple[str, dict[str, Choice]]:
+    """The one criterion, or "fixed", and each curve's choice."""
+    names = [term.name for term in terms]
     named = [x for x in (lam.values() if hasattr(lam, "values") else [lam]) if isinstance(x, str)]
     lams = by_name(lam, "lam", names, named[0] if named else criteria[0])
     grids = by_name(lam_grid, "lam_grid", names)
-    read_choice(named[0] if named else 0, criteria)
-    shared = lam_grid is not None and not hasattr(lam_grid, "values") and named
+    if named:  # an unknown criterion is refused even if there is no curve
+        read_choice(named[0], criteria)
+    if named and not hasattr(lam_grid, "values"):  # a grid for all is not for the fixed lambdas
+        grids = {name: lam_grid if isinstance(lams[name], str) else None for name in names}
     choices = {
-        t.name: read_choice(
-            lams[t.name],
-            criteria,
-            grids[t.name] if isinstance(lams[t.name], str) or not shared else None,
-        )
-        for t in curves
+        term.name: read_choice(lams[term.name], criteria, grids[term.name])
+        for term in terms
+        if isinstance(term, Functional)
     }
     methods = {choice.method for choice in choices.values()} - {"fixed"}
     if len(methods) > 1:
         raise ValueError(
             f"lambdas are chosen together, so lam must name one criterion, not {sorted(methods)}"
         )
-    free = tuple(choice.values is None for choice in choices.values())
-    if any(free) and any(c.searches and c.values is not None for c in choices.values()):
+    gridded = [choice.values is not None for choice in choices.values() if choice.searches]
+    if any(gridded) and not all(gridded):
         raise ValueError(
             "lam_grid must give a grid for every curve whose lambda is chosen, or for none"
         )
+    return methods.pop() if methods else "fixed", choices
 
-    scaled = [choices[t.name].scaled(t.log_unit, dtype).values for t in curves]
-    options = [np.ones(1, dtype) if v is None else v.reshape(-1) for v in scaled]
-    if np.prod([len(values) for values in options]) > _MOST_CANDIDATES:
+
+def _candidates(values: list[Any], dtype: np.dtype) -> Float[HostArray, "grid m"]:
+    """Every combination of the curves' values. A free lambda has none, and 1 holds its place."""
+    options = [np.ones(1, dtype) if v is None else v.reshape(-1) for v in values]
+    sizes = [len(option) for option in options]
+    if np.prod(sizes) > _MOST_CANDIDATES:
         raise ValueError(
             f"lam_grid has over {_MOST_CANDIDATES:,} combinations. Leave it out, or shorten it"
         )
-    picks = np.array(list(itertools.product(*(range(len(values)) for values in options))))
-    columns = [values[picks[:, j]] for j, values in enumerate(options)]
-    where, size = spans(terms), 1 + sum(t.width for t in terms)
-    blocks = tuple((where[t.name].start, where[t.name].stop) for t in curves)
-    rows = [
-        namespace(t.roughness).pad(t.roughness, (a, size - b))
-        for t, (a, b) in zip(curves, blocks, strict=True)
-    ]
-    roughness = namespace(rows).stack(rows) if rows else np.zeros((0, size), dtype)
-    candidates = namespace(columns).stack(columns, axis=1) if rows else np.zeros((1, 0), dtype)
-    return Smoothness(
-        method=methods.pop() if methods else "fixed",
-        free=free,
-        blocks=blocks,
-        roughness=roughness,
-        candidates=candidates,
-    ), choices
+    picks = _combinations(sizes)
+    columns = [option[picks[:, j]] for j, option in enumerate(options)]
+    return namespace(columns).stack(columns, axis=1) if columns else np.zeros((1, 0), dtype)
+
+
+def _combinations(sizes: Sequence[int]) -> np.ndarray:
+    """A row of positions for each way to pick one value from lists of these sizes."""
+    return np.array(list(itertools.product(*map(range, sizes))))
 
 
 def report(
@@ -119,109 +169,28 @@ def report(
     scores: Array,
 ) -> tuple[dict[str, Array], Path]:
     """Each curve's lambda and the path, in the user's units, from a kernel's for each curve."""
-    curves = [t for t in terms if isinstance(t, Functional)]
-    sizes = [1 if c.values is None else c.values.size for c in choices.values()]
-    picks = np.array(list(itertools.product(*map(range, sizes))))
+    curves = [term for term in terms if isinstance(term, Functional)]
+    picks = _combinations([1 if c.values is None else c.values.size for c in choices.values()])
     chosen, tried = {}, []
     for j, term in enumerate(curves):
         choice = choices[term.name]
-        if choice.values is None:
-            found = (
-                to_user_units(lam[j], term.log_unit),
-                Path(to_user_units(lams[j], term.log_unit), scores),
-            )
-        else:
-            values = choice.values.reshape(-1)[
-                picks[:, j] if len(picks) > 1 else np.zeros(len(scores), int)
-            ]
-            found = Choice("grid", values).report(lam[j], Path(lams[j], scores), term.log_unit)
-        chosen[term.name] = found[0]
-        tried.append(found[1].lams)
+        if choice.values is not None:  # its value at each point of the path
+            positions = picks[:, j] if len(picks) > 1 else np.zeros(len(scores), int)
+            choice = Choice("grid", choice.values.reshape(-1)[positions])
+        chosen[term.name], path = choice.report(lam[j], Path(lams[j], scores), term.log_unit)
+        tried.append(path.lams)
     if len(tried) == 1:
         return chosen, Path(tried[0], scores)
     stacked: Any = namespace(tried).stack(tried, axis=-1) if tried else np.zeros((1, 0))
     return chosen, Path(stacked, scores)
 
 
-def criterion(
-    method: str, problem: GLMProblem, solved: GLMSolution, stiffness: Array, penalised: Array
-) -> Array:
-    """A fit's score, or infinity if it did not converge. Gaussian data have variance 1."""
-    n, settled = problem.count, solved.converged
-    if method == "reml":
-        total = solved.deviance + stiffness @ solved.theta**2
-        shares = jnp.diagonal(solved.factor) ** 2 / jnp.where(penalised, stiffness, 1)
-        if problem.family.gaussian:
-            contrasts = n - jnp.sum(~penalised)
-            total = contrasts * jnp.log(total / n + epsilon(total) ** 2)
-        score = total + jnp.log(shares).sum()
-    elif method in ("loo", "alo"):
-        if method == "alo":
-            eta = one_step(problem, solved)
-        else:
-            eta, refitted = exact(problem, solved, stiffness)
-            settled = settled & refitted
-        score = problem.deviance(eta)
-    else:
-        left = n - solved.df.sum()
-        score, settled = (
-            n * ratio(solved.deviance, left**2),
-            settled & (left > 1e3 * n * epsilon(n)),
-        )
-    return jnp.where(settled & ~jnp.isnan(score), score, jnp.inf)
-
-
-def choose(problem: GLMProblem, smoothness: Smoothness) -> tuple[Array, Array, Path, Array]:
-    """The lambdas, coefficients near their fit, the path, and whether the search settled."""
-    free, candidates = np.flatnonzero(smoothness.free), smoothness.candidates
-    start, method = problem.start(), smoothness.method
-    if method == "fixed":
-        return candidates[0], start, Path(candidates, jnp.zeros(1, start.dtype)), jnp.bool(True)
-
-    def score(lam: Array, warm: Array) -> tuple[Array, Array]:
-        stiffness = smoothness.diagonal(lam)
-        solved = solve(problem, stiffness, warm)
-        found = criterion(method, problem, solved, stiffness, lam @ smoothness.roughness > 0)
-        return found, lax.stop_gradient(jnp.where(solved.converged, solved.theta, warm))
-
-    def with_logs(logs: Array) -> Array:
-        return candidates[0].at[free].set(jnp.exp(logs))
-
-    tried = candidates
-    if len(free):
-        bounds = log_lam_bounds(problem, smoothness.roughness[free])
-        logs = jnp.linspace(bounds[0], bounds[1], _POINTS)
-        tried = (
-            jnp.broadcast_to(candidates, (_POINTS, candidates.shape[1]))
-            .at[:, free]
-            .set(jnp.exp(logs))
-        )
-
-    def visit(warm: Array, lam: Array) -> Any:
-        found, warm = score(lam, warm)
-        return warm, (found, warm)
-
-    # From the smoothest fit down, each starting where the last ended.
-    scores, warms = lax.stop_gradient(lax.scan(visit, start, tried, reverse=True)[1])
-    best, path = jnp.argmin(scores), Path(tried, scores)
-    if not len(free):
-        return lax.stop_gradient(tried[best]), warms[best], path, jnp.isfinite(scores[best])
-    size = jnp.where((method == "reml") | (scores[best] <= 0), 1, scores[best] / problem.count)
-
-    def objective(logs: Array, warm: Array) -> tuple[Array, Array]:
-        found, warm = score(with_logs(logs), warm)
-        return found / size, warm
-
-    found, warm, settled = descend(objective, logs[best], warms[best], bounds)
-    return with_logs(found), warm, path, settled & jnp.isfinite(scores[best])
-
-
 def log_lam_bounds(problem: GLMProblem, roughness: Float[Array, "m d"]) -> Float[Array, "2 m"]:
     """From well below where the penalty touches any column to well above where it holds all."""
-    sizes = jnp.sum(problem.root**2, axis=0) * problem.family.information(
-        problem.start()[0] + problem.offset.mean()
-    )
-    sizes = sizes + 1e-8 * jnp.max(sizes * (roughness > 0), axis=1, keepdims=True) + 1e-20
-    logs = jnp.log(sizes) - jnp.log(jnp.where(roughness > 0, roughness, jnp.nan))
-    ends = jnp.stack([jnp.nanmin(logs, axis=1) - 7, jnp.nanmax(logs, axis=1) + 11])
+    null_eta = problem.start()[0] + problem.offset.mean()
+    information = jnp.sum(problem.root**2, axis=0) * problem.family.information(null_eta)
+    largest = jnp.max(information * (roughness > 0), axis=1, keepdims=True)
+    information = information + _FAINTEST * largest + 1e-20
+    halving = jnp.log(information) - jnp.log(jnp.where(roughness > 0, roughness, jnp.nan))
+    ends = jnp.stack([jnp.nanmin(halving, axis=1) - _BELOW, jnp.nanmax(halving, axis=1) + _ABOVE])
     return lax.stop_gradient(jnp.nan_to_num(ends))

@@ -2,38 +2,42 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jfda._core.results.status import announce
-from jfda._core.runtime.precision import is_traced
 from jfda._core.runtime.sharding import Padded, shardable
-from jfda.regression._engine import estimate as _estimate
-from jfda.regression._engine.estimate import GLMRows
-from jfda.regression._engine.families import Family, read_family, read_response
+from jfda._types import BasisCandidates, Column, CurvesLike, PenaltyLike, PerName, Predictors, Times
+from jfda.regression._engine.estimate import GLMRows, estimate
+from jfda.regression._engine.families import (
+    Family,
+    FamilyName,
+    LinkName,
+    read_family,
+    read_response,
+)
 from jfda.regression._engine.rows import read_rows, require_identified
-from jfda.regression._engine.smoothness import read_smoothness, report
-from jfda.regression._glm.result import GLMFit
+from jfda.regression._engine.smoothness import LamGrids, Lams, read_smoothness, report
+from jfda.regression._glm.result import GLMFit, with_best_basis
 from jfda.regression._terms.base import Term
-from jfda.regression._terms.predictors import basis_candidates, common_dtype, named, read_terms
+from jfda.regression._terms.predictors import common_dtype, named, read_terms
 
 
 @shardable
 def glm(
-    x: Any,
-    y: Any,
-    t: Any = None,
+    x: Predictors,
+    y: Column,
+    t: PerName[Times | None] = None,
     *,
-    family: str = "gaussian",
-    link: str | None = None,
-    basis: Any = None,
-    penalty: Any = 2,
-    lam: Any = "reml",
-    lam_grid: Any = None,
-    weights: Any = None,
-    offset: Any = None,
-    mask: Any = None,
+    family: FamilyName = "gaussian",
+    link: LinkName | None = None,
+    basis: PerName[BasisCandidates | None] = None,
+    penalty: PerName[PenaltyLike] = 2,
+    lam: Lams = "reml",
+    lam_grid: LamGrids = None,
+    weights: Column | None = None,
+    offset: Column | None = None,
+    mask: PerName[CurvesLike | None] = None,
 ) -> GLMFit:
     """Regress on scalars and curves, by minimising deviance + lam b'Rb for each curve.
 
@@ -67,18 +71,17 @@ def glm(
     >>> fit.coefficients["early"].domain
     (1.0, 8.5)
     """
-    x, chosen = named(x), read_family(family, link)
-    x, y, weights, offset = _unpadded(x, y, weights, offset)
-    y, classes = read_response(y, chosen)
-    dtype = common_dtype(y, *x.values())
-    rows = read_rows(y, weights, offset, chosen, dtype)
+    predictors, chosen = named(x), read_family(family, link)
+    predictors, y, weights, offset = _unpadded(predictors, y, weights, offset)
+    response, classes = read_response(y, chosen)
+    dtype = common_dtype(response, *predictors.values())
+    rows = read_rows(response, weights, offset, chosen, dtype)
 
     def fit(basis: Any) -> GLMFit:
-        terms, blocks = read_terms(x, len(y), dtype, t, basis, penalty, mask)
+        terms, blocks = read_terms(predictors, len(response), dtype, t, basis, penalty, mask)
         return fit_terms(terms, blocks, rows, chosen, classes, lam, lam_grid)
 
-    bases = basis_candidates(basis)
-    result = fit(basis) if bases is None else _best_basis([fit(one) for one in bases])
+    result = with_best_basis(fit, basis)
     announce(result.status)
     return result
 
@@ -113,24 +116,15 @@ def fit_terms(
 ) -> GLMFit:
     """Fit predictors that are already columns. Only an unidentified model raises."""
     smoothness, choices = read_smoothness(terms, lam, lam_grid, rows.y.dtype)
-    estimate, (lams, tried, scores), aliased = _estimate.estimate(blocks, rows, family, smoothness)
-    require_identified(terms, aliased, estimate.problem.weights)
+    found, (lams, tried, scores), aliased = estimate(blocks, rows, family, smoothness)
+    require_identified(terms, aliased, found.problem.weights)
     chosen, path = report(terms, choices, lams, tried, scores)
     return GLMFit(
-        status=estimate.status,
+        status=found.status,
         lam=chosen,
         path=path,
         _terms=terms,
-        _estimate=estimate,
+        _estimate=found,
         _method=smoothness.method,
         classes=classes,
     )
-
-
-def _best_basis(fits: list[GLMFit]) -> GLMFit:
-    """Restricted likelihoods cannot compare bases, so leave-one-out does."""
-    method = fits[0]._method if fits[0]._method in ("gcv", "alo") else "loo"
-    scores = jnp.stack([_estimate.score(fit._estimate, method) for fit in fits])
-    if is_traced(scores):
-        raise ValueError("a list of bases chooses a shape, which a JAX transform cannot do")
-    return fits[int(np.argmin(scores))]._replace(basis_scores=scores)

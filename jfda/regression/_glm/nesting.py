@@ -1,26 +1,30 @@
 """Whether one regression is nested in another."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
 from jfda._core.results.status import holds
+from jfda.regression._engine.estimate import Estimate
 from jfda.regression._inference.wald import adds_df, same_rows
 from jfda.regression._terms.base import Term
 from jfda.regression._terms.functional import Functional
 
-if TYPE_CHECKING:
-    from jfda.regression._glm.result import GLMFit
+#: Means that agree to this share of their size are of the same values, even in float32.
+_SAME_MEANS = 1e-4
 
 
-def require_nested(larger: "GLMFit", smaller: "GLMFit") -> None:
-    """Raise unless both are fits of the same data, and `larger` has every term of `smaller`."""
-    ours, theirs = larger._single, smaller._single
-    families = [f"{fit._family.name} with {fit._family.link} link" for fit in (larger, smaller)]
+def require_nested(
+    ours: Estimate, our_terms: Sequence[Term], theirs: Estimate, their_terms: Sequence[Term]
+) -> None:
+    """Raise unless both are fits of the same data, and ours has every term of theirs."""
+    families = [
+        f"{f.name} with {f.link} link" for f in (ours.problem.family, theirs.problem.family)
+    ]
     if families[0] != families[1]:
         raise ValueError(f"the fits differ in family: {' and '.join(families)}")
     if ours.y.shape != theirs.y.shape or holds(~same_rows(ours, theirs)):
         raise ValueError("the fits are of different data. Give both the same y, weights and offset")
-    terms = {term.name: term for term in larger._terms}
-    for term in smaller._terms:
+    terms = {term.name: term for term in our_terms}
+    for term in their_terms:
         if term.name not in terms:
             raise ValueError(
                 f"only the other fit has {term.label}, so it is not nested in this one. "
@@ -38,4 +42,4 @@ def require_nested(larger: "GLMFit", smaller: "GLMFit") -> None:
 def _differ(first: Term, second: Term) -> bool:
     """Whether two terms of one shape show, by their means, that they saw different values."""
     a, b = (t.mean if isinstance(t, Functional) else t.at_zero() for t in (first, second))
-    return a.shape == b.shape and holds(abs(a - b) > 1e-4 * (abs(a).max() + 1))
+    return a.shape == b.shape and holds(abs(a - b) > _SAME_MEANS * (abs(a).max() + 1))

@@ -1,10 +1,12 @@
 """The result of `glm`."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
 from jfda._core.optimise.search import Path
@@ -15,17 +17,19 @@ from jfda._core.results.tails import Significance
 from jfda._core.runtime.compile import kernel
 from jfda._core.runtime.precision import is_traced, precise
 from jfda._core.runtime.pytree import static
+from jfda._types import CurvesLike, Number, PerName, Predictors, Times
 from jfda.basis import Curves
 from jfda.regression._engine.estimate import Estimate, score
 from jfda.regression._engine.families import Family
 from jfda.regression._glm.nesting import require_nested
-from jfda.regression._glm.summary import summarise
+from jfda.regression._glm.summary import coefficient_rows, curve_row, summarise
 from jfda.regression._inference import classification, wald
 from jfda.regression._inference.classification import ClassificationTable, Roc
 from jfda.regression._inference.curve_test import penalised_test
+from jfda.regression._inference.wald import ResidualKind
 from jfda.regression._terms.base import Categorical, Term
 from jfda.regression._terms.functional import Functional
-from jfda.regression._terms.predictors import joined, new_columns, spans
+from jfda.regression._terms.predictors import basis_candidates, joined, new_columns, spans
 
 
 class GLMFit(Fit):
@@ -46,7 +50,7 @@ class GLMFit(Fit):
     _estimate: Estimate
     _method: str = static()
     classes: tuple[Any, ...] | None = static(default=None)
-    basis_scores: Any = None
+    basis_scores: Float[Array, " bases"] | None = None
 
     @property
     @precise
@@ -109,7 +113,14 @@ class GLMFit(Fit):
         return self._family.mean(self._estimate.eta)
 
     @precise
-    def predict(self, x: Any, t: Any = None, *, offset: Any = 0.0, mask: Any = None) -> Array:
+    def predict(
+        self,
+        x: Predictors,
+        t: PerName[Times | None] = None,
+        *,
+        offset: ArrayLike = 0.0,
+        mask: PerName[CurvesLike | None] = None,
+    ) -> Array:
         """The mean response of new rows. Their curves are on the training times, or on `t`."""
         blocks = new_columns(self._terms, x, t, mask)
         return _predict(
@@ -117,7 +128,7 @@ class GLMFit(Fit):
         )
 
     @precise
-    def stderr(self, name: str, t: Any = None) -> Array:
+    def stderr(self, name: str, t: ArrayLike | None = None) -> Array:
         """The standard error of "intercept", a coefficient, or a coefficient curve at `t`.
 
         It is Bayesian, so it allows for the bias of smoothing. `t` defaults to the curve's times.
@@ -126,12 +137,12 @@ class GLMFit(Fit):
 
     @precise
     def band(
-        self, name: str, t: Any = None, level: float = 0.95, simultaneous: bool = False
+        self, name: str, t: ArrayLike | None = None, level: float = 0.95, simultaneous: bool = False
     ) -> tuple[Array, Array]:
         """Lower and upper limits for a coefficient, at each time in `t` or at all at once."""
         return bands.band(*self._loadings(name, t), level, simultaneous)
 
-    def residuals(self, kind: str = "deviance") -> Float[Array, " n"]:
+    def residuals(self, kind: ResidualKind = "deviance") -> Float[Array, " n"]:
         """Each training row's "deviance", "pearson" or "response" residual."""
         return wald.residuals(self._single, checks.option(kind, "kind", wald.RESIDUALS))
 
@@ -156,17 +167,31 @@ class GLMFit(Fit):
         """
         if not isinstance(smaller, GLMFit):
             raise TypeError(f"compare takes another fit, got {type(smaller).__name__}")
-        require_nested(self, smaller)
+        require_nested(self._single, self._terms, smaller._single, smaller._terms)
         return wald.nested(self._single, smaller._single)
 
     def summary(self) -> str:
         """The estimates, their standard errors and the tests of `test`, as text."""
         if is_traced(self._single):
             raise ValueError("summary() is text, which a JAX transform cannot make. Use test(name)")
-        return summarise(self)
+        found, where, levels = self._estimate, spans(self._terms), self.levels
+        coefficients, curves, shares = [], [], np.asarray(found.solved.df)
+        for name in ["intercept", *(name for name in where if name not in self.lam)]:
+            value, loadings = self._loadings(name, None)
+            test = self.test(name)
+            coefficients += coefficient_rows(name, found, value, loadings, test, levels.get(name))
+        for name, lam in self.lam.items():
+            df = shares[where[name]].sum()
+            curves.append(curve_row(name, df, lam, self.test(name), self._tests_by_f(name)))
+        return summarise(repr(self), found, self.classes, coefficients, curves)
 
     def classification_table(
-        self, cutoff: Any = 0.5, *, x: Any = None, y: Any = None, **new: Any
+        self,
+        cutoff: Number = 0.5,
+        *,
+        x: Predictors | None = None,
+        y: ArrayLike | None = None,
+        **new: Any,
     ) -> ClassificationTable:
         """Observed against predicted classes, where a probability above `cutoff` is a success.
 
@@ -174,7 +199,13 @@ class GLMFit(Fit):
         """
         return classification.tabulate(*self._outcomes(x, y, **new), cutoff, self.classes)
 
-    def roc(self, x: Any = None, y: Any = None, t: Any = None, **new: Any) -> Roc:
+    def roc(
+        self,
+        x: Predictors | None = None,
+        y: ArrayLike | None = None,
+        t: PerName[Times | None] = None,
+        **new: Any,
+    ) -> Roc:
         """(false_positive_rate, true_positive_rate, thresholds), with an attribute `auc`.
 
         It describes the training rows, or new ones, which take `weights` and `predict`'s keywords.
@@ -200,7 +231,7 @@ class GLMFit(Fit):
         if x is None or y is None:
             raise ValueError("pass both x and y for new rows, or nothing for the training rows")
         chances = self.predict(x, t, **options)
-        return chances, *classification.read_rows(y, weights, self.classes, chances)
+        return chances, *classification.read_new_rows(y, weights, self.classes, chances)
 
     @property
     def _single(self) -> Estimate:
@@ -211,6 +242,19 @@ class GLMFit(Fit):
     @property
     def _family(self) -> Family:
         return self._estimate.problem.family
+
+    def _first_rows(self, n: int) -> Self:
+        """The same fit without the later training rows, which must have no weight."""
+        return self._replace(_estimate=self._estimate.first_rows(n))
+
+    def _linear_predictor(self, x: Predictors) -> np.ndarray:
+        """eta for new rows, on the host. A probability rounds to 1 long before it stops rising."""
+        theta = np.asarray(self._estimate.theta)
+        return theta[0] + np.hstack(new_columns(self._terms, x)) @ theta[1:]
+
+    def _basis_score(self) -> Array:
+        """Restricted likelihoods cannot compare bases, so leave-one-out stands in for them."""
+        return score(self._estimate, self._method if self._method in ("gcv", "alo") else "loo")
 
     def _tests_by_f(self, curve: str) -> bool:
         return self._family.gaussian and bool(self.lam[curve] == 0)
@@ -237,6 +281,21 @@ class GLMFit(Fit):
             f"{family.name} with {family.link} link, {count(len(self._estimate.y), 'row')}",
             f"deviance {figure(self.deviance)}, df {figure(self.df)} ({self._method}){noise}",
         ]
+
+
+AnyGLMFit = TypeVar("AnyGLMFit", bound=GLMFit)
+
+
+def with_best_basis(fit: Callable[[Any], AnyGLMFit], basis: Any) -> AnyGLMFit:
+    """`fit(basis)`; or where `basis` lists several, the fit that cross-validates best."""
+    bases = basis_candidates(basis)
+    if bases is None:
+        return fit(basis)
+    fits = [fit(one) for one in bases]
+    if is_traced(fits):
+        raise ValueError("a list of bases chooses a shape, which a JAX transform cannot do")
+    scores = jnp.stack([one._basis_score() for one in fits])
+    return fits[int(np.argmin(scores))]._replace(basis_scores=scores)
 
 
 @kernel()

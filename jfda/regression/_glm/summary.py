@@ -1,17 +1,17 @@
 """The printed tables of a regression."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
+from jaxtyping import Array
 
+from jfda._core.results.bands import stderr
 from jfda._core.results.status import Status
 from jfda._core.results.summary import figure, table
 from jfda._core.results.tails import Significance
-from jfda.regression._inference.wald import residual_df, wald
-from jfda.regression._terms.predictors import spans
+from jfda.regression._engine.estimate import Estimate
+from jfda.regression._inference.wald import explained_share, residual_df, wald
 
-if TYPE_CHECKING:
-    from jfda.regression._glm.result import GLMFit
+Cells = list[Any]
 
 
 class Summary(str):
@@ -23,48 +23,51 @@ class Summary(str):
         return str(self)
 
 
-def summarise(fit: "GLMFit") -> Summary:
+def summarise(
+    head: str,
+    found: Estimate,
+    classes: tuple[Any, ...] | None,
+    coefficients: list[Cells],
+    curves: list[Cells],
+) -> Summary:
     """The fit's short form, then a table of coefficients and a table of curves."""
-    gaussian = fit._family.gaussian
-    figures = f"null deviance {figure(fit.null_deviance)}, {fit.r_squared:.1%} explained"
+    gaussian = found.problem.family.gaussian
+    figures = f"null deviance {figure(found.null_deviance)}, {explained_share(found):.1%} explained"
     if gaussian:
-        figures += f", {figure(residual_df(fit._estimate))} residual df"
-    if fit.classes:
-        figures += f"\n  models the probability of {fit.classes[1]!r}"
+        figures += f", {figure(residual_df(found))} residual df"
+    if classes:
+        figures += f"\n  models the probability of {classes[1]!r}"
     header = ["term", "estimate", "stderr", "F" if gaussian else "chi2", "df", "p"]
-    parts = [f"{fit!r}\n  {figures}", "\n".join(table(header, _coefficient_rows(fit)))]
-    if fit.lam:
+    parts = [f"{head}\n  {figures}", "\n".join(table(header, coefficients))]
+    if curves:
         header = ["curve", "df", "lam", "test of zero", "test df", "p"]
-        parts.append("\n".join(table(header, _curve_rows(fit))))
-    if fit.status != Status.OK:
+        parts.append("\n".join(table(header, curves)))
+    if found.status != Status.OK:
         parts.append("The status is not OK, so these errors and tests cannot be trusted.")
     return Summary("\n\n".join(parts))
 
 
-def _coefficient_rows(fit: "GLMFit") -> list[list[Any]]:
-    rows = []
-    for name in ["intercept", *(term.name for term in fit._terms if term.name not in fit.lam)]:
-        value, loadings = fit._loadings(name, None)
-        error, joint = fit.stderr(name), _cells(fit.test(name))
-        if value.ndim == 0:
-            rows.append([name, value, error, *joint])
-            continue
-        baseline, *levels = fit.levels[name]
-        rows.append([f"{name} (against {baseline})", "", "", *joint])
-        for level, *one, spread in zip(levels, value, loadings, error, strict=True):
-            alone = wald(fit._estimate, *one)
-            rows.append([f"  {level}", one[0], spread, *_cells(alone)])
+def coefficient_rows(
+    name: str,
+    found: Estimate,
+    value: Array,
+    loadings: Array,
+    test: Significance,
+    levels: tuple[Any, ...] | None,
+) -> list[Cells]:
+    """A scalar's row; or a category's, and one for each of its `levels` after the first."""
+    error = stderr(loadings)
+    if levels is None:
+        return [[name, value, error, *_cells(test)]]
+    rows: list[Cells] = [[f"{name} (against {levels[0]})", "", "", *_cells(test)]]
+    for level, effect, own, spread in zip(levels[1:], value, loadings, error, strict=True):
+        rows.append([f"  {level}", effect, spread, *_cells(wald(found, effect, own))])
     return rows
 
 
-def _curve_rows(fit: "GLMFit") -> list[list[Any]]:
-    where, shares = spans(fit._terms), np.asarray(fit._estimate.solved.df)
-    rows = []
-    for name, lam in fit.lam.items():
-        statistic, *rest = _cells(fit.test(name))
-        kind = "F" if fit._tests_by_f(name) else "chi2"
-        rows.append([name, shares[where[name]].sum(), lam, f"{kind} {statistic}", *rest])
-    return rows
+def curve_row(name: str, df: Any, lam: Array, test: Significance, by_f: bool) -> Cells:
+    statistic, *rest = _cells(test)
+    return [name, df, lam, f"{'F' if by_f else 'chi2'} {statistic}", *rest]
 
 
 def _cells(test: Significance) -> list[str]:

@@ -64,7 +64,7 @@ class ClassificationTable(Pytree):
         return "\n".join(table(header, [*rows, ["all", "", "", f"{self.accuracy:.1%}"]]))
 
 
-def read_rows(y: Any, weights: Any, classes: Any, chances: Array) -> tuple[Array, Array]:
+def read_new_rows(y: Any, weights: Any, classes: Any, chances: Array) -> tuple[Array, Array]:
     """The shares of success and the weights of new rows."""
     y = _read_outcomes(y, classes)
     weights = checks.numeric(1 if weights is None else weights, "weights")
@@ -132,6 +132,5 @@ def _roc(chances: Array, y: Array, weights: Array) -> tuple[Roc, Array]:
     reached = jnp.cumsum(_masses(chances, y, weights)[:, order], axis=1)[:, last_tied]
     rates = jnp.pad(reached / reached[:, -1:], ((0, 0), (1, 0)))
     thresholds = jnp.pad(ranked, (1, 0), constant_values=jnp.inf)
-    return Roc(
-        false_positive_rate=rates[0], true_positive_rate=rates[1], thresholds=thresholds
-    ), reached[:, -1]
+    curve = Roc(false_positive_rate=rates[0], true_positive_rate=rates[1], thresholds=thresholds)
+    return curve, reached[:, -1]

@@ -24,6 +24,8 @@ from jfda.regression._engine.solve import rounding_level, solve
 
 #: The directions at which the second and the third group start.
 _CUTS = (3, 9)
+#: The log prior spread of a function that the penalty leaves free: beyond any other's.
+_FREE = 1e3
 
 
 def penalised_test(found: Estimate, block: slice, roughness: Float[Array, " K"]) -> Significance:
@@ -34,26 +36,26 @@ def penalised_test(found: Estimate, block: slice, roughness: Float[Array, " K"])
 @kernel("start", "stop")
 def _test(found: Estimate, roughness: Array, start: int, stop: int) -> Significance:
     found, roughness = lax.stop_gradient((found, roughness))
-    corner, floor, room = _given_the_rest(found, start, stop)
-    effects, real, rest = _ordered_effects(corner[:, :-1], corner[:, -1], roughness, floor)
+    corner, floor, residual_df = _given_the_rest(found, start, stop)
+    effects, independent, rest = _ordered_effects(corner[:, :-1], corner[:, -1], roughness, floor)
     squares, position = effects**2, np.arange(len(effects))
 
     # Row 0 is every direction at once. The groups leave half of the rows' freedom untouched.
     groups = np.digitize(position, _CUTS) == np.arange(len(_CUTS) + 1)[:, None]
-    allowed = real & (position < room / 2)
-    members = jnp.concatenate([real[None], groups & allowed]).astype(squares.dtype)
+    allowed = independent & (position < residual_df / 2)
+    members = jnp.concatenate([independent[None], groups & allowed]).astype(squares.dtype)
     drops, sizes, left = members @ squares, members.sum(axis=1), None
     if found.problem.family.gaussian:
         spent = jnp.concatenate([members[:1], jnp.cumsum(members[1:], axis=0)])
-        left = room - spent.sum(axis=1)
+        left = residual_df - spent.sum(axis=1)
         # Summing what remains avoids a difference that cancels when the fit is close.
         unexplained = rest + (1 - spent) @ squares
         drops = drops * left / jnp.maximum(unexplained, 1e-30)
     whole = significance(drops[0], sizes[0], None if left is None else left[0])
     logs = jnp.where(sizes > 0, log_tail(drops, jnp.maximum(sizes, 1), left), 0)[1:]
-    combined = significance(-2 * logs.sum(), 2 * jnp.sum(sizes[1:] > 0))
+    fisher = significance(-2 * logs.sum(), 2 * jnp.sum(sizes[1:] > 0))
     penalised = jnp.any((found.stiffness[start:stop] > 0) & (roughness > 0))
-    return jax.tree.map(lambda a, b: jnp.where(penalised, a, b), combined, whole)
+    return jax.tree.map(lambda a, b: jnp.where(penalised, a, b), fisher, whole)
 
 
 def _given_the_rest(found: Estimate, start: int, stop: int) -> tuple[Array, Array, Array]:
@@ -82,8 +84,8 @@ def _given_the_rest(found: Estimate, start: int, stop: int) -> tuple[Array, Arra
 def _ordered_effects(
     columns: Float[Array, "m K"], residual: Float[Array, " m"], roughness: Array, floor: Array
 ) -> tuple[Float[Array, " K"], Bool[Array, " K"], Array]:
-    """Pivoted Gram-Schmidt: the residual along each direction, which are real, and what is left."""
-    log_prior = jnp.where(roughness > 0, -jnp.log(roughness) / 2, 1e3)
+    """Pivoted Gram-Schmidt: each direction's effect, which are not mere rounding, and the SSE."""
+    log_prior = jnp.where(roughness > 0, -jnp.log(roughness) / 2, _FREE)
 
     def step(
         state: tuple[Array, Array], _: None
@@ -91,10 +93,13 @@ def _ordered_effects(
         columns, residual = state
         lengths = jnp.linalg.norm(columns, axis=0)
         best = jnp.argmax(jnp.where(lengths > floor, jnp.log(lengths) + log_prior, -jnp.inf))
-        real = lengths[best] > floor
-        unit = real * ratio(columns[:, best], lengths[best])
+        independent = lengths[best] > floor
+        unit = independent * ratio(columns[:, best], lengths[best])
         effect = unit @ residual
-        return (columns - jnp.outer(unit, unit @ columns), residual - effect * unit), (effect, real)
+        return (columns - jnp.outer(unit, unit @ columns), residual - effect * unit), (
+            effect,
+            independent,
+        )
 
-    (_, rest), (effects, real) = lax.scan(step, (columns, residual), length=columns.shape[1])
-    return effects, real, rest @ rest
+    (_, rest), (effects, independent) = lax.scan(step, (columns, residual), length=columns.shape[1])
+    return effects, independent, rest @ rest

@@ -1,5 +1,7 @@
 """Residuals, Wald tests and comparisons of nested fits, as functions of an `Estimate`."""
 
+from typing import Literal
+
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -9,7 +11,13 @@ from jfda._core.runtime.compile import kernel
 from jfda._core.runtime.precision import ratio, safe_sqrt
 from jfda.regression._engine.estimate import Estimate
 
+ResidualKind = Literal["deviance", "pearson", "response"]
 RESIDUALS = ("deviance", "pearson", "response")
+
+#: Rows that agree to this share of their size are the same data, even in float32.
+_SAME_ROWS = 1e-5
+#: A smaller difference in degrees of freedom may be float32's rounding.
+_SAME_DF = 1e-3
 
 
 def residual_df(found: Estimate) -> Array | None:
@@ -23,7 +31,7 @@ def residuals(found: Estimate, kind: str) -> Float[Array, " n"]:
     problem, eta = found.problem, found.solved.eta
     family, y = problem.family, problem.y
     if family.name == "binomial":  # 1 - mean would round to zero
-        success, failure = map(jnp.exp, family._log_chances(eta))
+        success, failure = map(jnp.exp, family.log_chances(eta))
         raw, variance = y * failure - (1 - y) * success, success * failure
     else:
         raw, variance = y - family.mean(eta), family.variance(family.mean(eta))
@@ -63,7 +71,7 @@ def same_rows(first: Estimate, second: Estimate) -> Bool[Array, ""]:
         return jnp.stack([found.y, found.unit * problem.y, problem.weights, problem.offset])
 
     ours, theirs = rows(first), rows(second)
-    return jnp.all(abs(ours - theirs) <= 1e-5 * abs(ours).max(axis=1, keepdims=True))
+    return jnp.all(abs(ours - theirs) <= _SAME_ROWS * abs(ours).max(axis=1, keepdims=True))
 
 
 @kernel()
@@ -78,4 +86,4 @@ def nested(larger: Estimate, smaller: Estimate) -> Significance:
 
 def adds_df(larger: Estimate, smaller: Estimate) -> Bool[Array, ""]:
     """Whether the first fit has more degrees of freedom, by more than rounding."""
-    return larger.df - smaller.df > 1e-3
+    return larger.df - smaller.df > _SAME_DF

@@ -2,23 +2,25 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
 from jfda._core.results.status import announce, holds
 from jfda._core.runtime.precision import is_traced
+from jfda._types import BasisCandidates, CurvesLike, PenaltyLike, PerName, Predictors, Times
 from jfda.basis._internal import read_penalty
-from jfda.regression._engine.families import read_family, read_response
+from jfda.regression._engine.families import FamilyName, LinkName, read_family, read_response
 from jfda.regression._engine.rows import read_rows, require_identified
-from jfda.regression._engine.smoothness import read_smoothness, report
+from jfda.regression._engine.smoothness import LamGrids, Lams, read_smoothness, report
+from jfda.regression._glm.result import with_best_basis
 from jfda.regression._repeated.result import WEIGHTS, RepeatedStimulusFit
 from jfda.regression._repeated.solve import estimate
 from jfda.regression._repeated.term import Stimulated, one_curve_a_row
 from jfda.regression._terms import predictors
 from jfda.regression._terms.base import Term
 from jfda.regression._terms.functional import functional
-from jfda.regression._terms.predictors import basis_candidates, by_name
+from jfda.regression._terms.predictors import by_name
 
 _CAUSES = {
     "SEPARATED": "the predictors separate the outcomes perfectly, so the coefficients have no "
@@ -30,19 +32,19 @@ _CAUSES = {
 
 
 def repeated_stimulus_glm(
-    x: Any,
-    y: Any,
-    t: Any = None,
+    x: Predictors,
+    y: ArrayLike,
+    t: PerName[Times | None] = None,
     *,
-    family: str = "gaussian",
-    link: str | None = None,
-    basis: Any = None,
-    penalty: Any = 2,
-    lam: Any = "reml",
-    lam_grid: Any = None,
-    weights: Any = None,
-    offset: Any = None,
-    mask: Any = None,
+    family: FamilyName = "gaussian",
+    link: LinkName | None = None,
+    basis: PerName[BasisCandidates | None] = None,
+    penalty: PerName[PenaltyLike] = 2,
+    lam: Lams = "reml",
+    lam_grid: LamGrids = None,
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    mask: PerName[CurvesLike | None] = None,
 ) -> RepeatedStimulusFit:
     """Regress on a curve recorded under q stimuli, with one coefficient curve and q weights.
 
@@ -66,14 +68,14 @@ def repeated_stimulus_glm(
     >>> jfda.repeated_stimulus_glm(study.x, study.y, study.t, lam=1e4).stimulus_weights.shape
     (19,)
     """
-    x, chosen = predictors.named(x), read_family(family, link)
-    name = _stimulated_name(x)
-    y, classes = read_response(y, chosen)
-    dtype, position = predictors.common_dtype(y, *x.values()), list(x).index(name)
-    rows = read_rows(y, weights, offset, chosen, dtype)
+    named, chosen = predictors.named(x), read_family(family, link)
+    name = _stimulated_name(named)
+    response, classes = read_response(y, chosen)
+    dtype, position = predictors.common_dtype(response, *named.values()), list(named).index(name)
+    rows = read_rows(response, weights, offset, chosen, dtype)
 
     def fit(basis: Any) -> RepeatedStimulusFit:
-        terms, blocks = _read_terms(x, name, len(y), dtype, t, basis, penalty, mask)
+        terms, blocks = _read_terms(named, name, len(response), dtype, t, basis, penalty, mask)
         smoothness, choices = read_smoothness(terms, lam, lam_grid, dtype)
         found, solution, search, aliased = estimate(blocks, position, rows, chosen, smoothness)
         _require_identified(terms, name, aliased, len(solution.gamma), found.problem.weights)
@@ -92,8 +94,7 @@ def repeated_stimulus_glm(
             _solution=solution,
         )
 
-    bases = basis_candidates(basis)
-    result = fit(basis) if bases is None else _best_basis([fit(one) for one in bases])
+    result = with_best_basis(fit, basis)
     announce(result.status, **_CAUSES)
     return result
 
@@ -111,27 +112,31 @@ def _stimulated_name(x: dict[str, Any]) -> str:
 
 
 def _read_terms(
-    x: dict[str, Any], name: str, n: int, dtype: np.dtype, *options: Any
+    x: dict[str, Any],
+    name: str,
+    n: int,
+    dtype: np.dtype,
+    t: Any,
+    basis: Any,
+    penalty: Any,
+    mask: Any,
 ) -> tuple[list[Term], list[Any]]:
     """The terms and their columns. The one called `name` has a row for each of its curves."""
-    defaults = {"t": None, "basis": None, "penalty": 2, "mask": None}
-    named = [
-        by_name(option, label, list(x), defaults[label])
-        for option, label in zip(options, defaults, strict=True)
-    ]
-    t, basis, penalty, mask = (option.pop(name) for option in named)
-    label = f"x[{name!r}]"
-    (count, q), *flat = one_curve_a_row(x[name], t, mask, label)
+    names, label = list(x), f"x[{name!r}]"
+    times, bases = by_name(t, "t", names), by_name(basis, "basis", names)
+    penalties, masks = by_name(penalty, "penalty", names, 2), by_name(mask, "mask", names)
+    (count, q), curves, t, mask = one_curve_a_row(x[name], times.pop(name), masks.pop(name), label)
     if count != n:
         raise ValueError(
             f"{label} has {count} subjects, but y has {n}. Its axes are subjects, stimuli and times"
         )
     if q < 2:
         raise ValueError(f"{label} has one stimulus, so there is nothing to weigh. Use glm")
-    term, block = functional(name, flat[0], flat[1], flat[2], basis, read_penalty(penalty), dtype)
+    basis, penalty = bases.pop(name), read_penalty(penalties.pop(name))
+    term, block = functional(name, curves, t, mask, basis, penalty, dtype)
     rest = {key: value for key, value in x.items() if key != name}
-    terms, blocks = predictors.read_terms(rest, n, dtype, *named)
-    at = list(x).index(name)
+    terms, blocks = predictors.read_terms(rest, n, dtype, times, bases, penalties, masks)
+    at = names.index(name)
     return [*terms[:at], term, *terms[at:]], [*blocks[:at], block, *blocks[at:]]
 
 
@@ -147,10 +152,3 @@ def _require_identified(terms: list[Term], name: str, aliased: Any, q: int, weig
             "few, y is constant, or a stimulus is constant or duplicates others. Drop stimuli, "
             "average neighbouring ones, or use lam > 0"
         )
-
-
-def _best_basis(fits: list[RepeatedStimulusFit]) -> RepeatedStimulusFit:
-    if is_traced(fits):
-        raise ValueError("a list of bases chooses a shape, which a JAX transform cannot do")
-    scores = jnp.stack([fit.loo_deviance for fit in fits])
-    return fits[int(np.argmin(scores))]._replace(basis_scores=scores)

@@ -10,7 +10,7 @@ where J is the design of the linearised model and C_i holds a subject's columns 
 The first part is factorised by QR, since float32 cannot hold J'WJ, and preconditions the rest.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,15 +19,28 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jfda._core.algebra import linalg
+from jfda._core.optimise.backtrack import backtrack
 from jfda._core.optimise.implicit import at_root
 from jfda._core.runtime.precision import epsilon, safe_sqrt
 from jfda._core.runtime.pytree import Pytree, static
-from jfda.regression._engine.solve import GLMProblem
+from jfda.regression._engine.solve import NEARLY, GLMProblem, step_tolerance
 
-_STARTS, _ALTERNATIONS, _MOST_STEPS, _SHORTEST = 4, 5, 100, 2.0**-20
+#: How many patterns of weights a fresh fit starts from, since the objective has local minima.
+_STARTS = 4
+#: A fresh fit first steps in theta and the weights by turns: at b = 0 the joint step is singular.
+_ALTERNATIONS = 5
+_MOST_STEPS = 100
+#: A step that must be shortened further than this is not taken.
+_SHORTEST = 2.0**-20
+#: The rounding in the objective, in epsilons of its size.
+_ROUNDING = 1e2
+#: The weights need settle only to this many times eta's tolerance, since their effect is in eta.
+_LOOSER_WEIGHTS = 10
+#: Near a saddle, the least curvature that a step assumes, as a share of the linearised model's.
+_LEAST_CURVATURE = 0.01
 
 
-class Point(Pytree):
+class BilinearPoint(Pytree):
     """The coefficients of the design's columns, and stimulus weights with unit mean square."""
 
     theta: Float[Array, " d"]
@@ -55,22 +68,24 @@ class Bilinear(Pytree):
         """Each curve's integral against the coefficient curve."""
         return self.curves @ theta[self.block]
 
-    def eta(self, at: Point) -> Float[Array, " n"]:
+    def eta(self, at: BilinearPoint) -> Float[Array, " n"]:
         return self.design(at.gamma) @ at.theta + self.equal.offset
 
-    def jacobian(self, at: Point, turns: Float[Array, "q q-1"]) -> Float[Array, "n d+q-1"]:
+    def jacobian(self, at: BilinearPoint, turns: Float[Array, "q q-1"]) -> Float[Array, "n d+q-1"]:
         return jnp.concatenate([self.design(at.gamma), self.by_stimulus(at.theta) @ turns], axis=1)
 
-    def moved(self, at: Point, turns: Array, move: Float[Array, " d+q-1"]) -> Point:
+    def moved(self, at: BilinearPoint, turns: Array, move: Float[Array, " d+q-1"]) -> BilinearPoint:
         theta, gamma = at.theta + move[: len(at.theta)], at.gamma + turns @ move[len(at.theta) :]
-        return self.rescaled(Point(theta, gamma), jnp.sqrt(jnp.mean(gamma**2)))
+        return self.rescaled(BilinearPoint(theta, gamma), jnp.sqrt(jnp.mean(gamma**2)))
 
-    def rescaled(self, at: Point, size: Array) -> Point:
+    def rescaled(self, at: BilinearPoint, size: Array) -> BilinearPoint:
         """The same linear predictor, with the weights divided by `size`."""
-        return Point(at.theta.at[self.block].set(at.theta[self.block] * size), at.gamma / size)
+        return BilinearPoint(
+            at.theta.at[self.block].set(at.theta[self.block] * size), at.gamma / size
+        )
 
-    def objective(self, at: Point, stiffness: Array) -> Array:
-        return self.equal.deviance(self.eta(at)) + stiffness @ at.theta**2
+    def objective(self, at: BilinearPoint, penalty: Array) -> Array:
+        return self.equal.deviance(self.eta(at)) + penalty @ at.theta**2
 
     def without(self, row: Array) -> "Bilinear":
         """The model that gives one subject no weight."""
@@ -86,79 +101,105 @@ def contrasts(q: int) -> Float[np.ndarray, "q q"]:
 def orthogonal_to(gamma: Float[Array, " q"]) -> Float[Array, "q q-1"]:
     """Orthonormal columns, from the reflection that takes `gamma` to the first axis."""
     normal = gamma.at[0].add(jnp.where(gamma[0] < 0, -1, 1) * jnp.linalg.norm(gamma))
-    reflection = jnp.eye(len(gamma), dtype=gamma.dtype) - 2 * jnp.outer(normal, normal) / (
-        normal @ normal
-    )
-    return reflection[:, 1:]
+    identity = jnp.eye(len(gamma), dtype=gamma.dtype)
+    householder = identity - 2 * jnp.outer(normal, normal) / (normal @ normal)
+    return householder[:, 1:]
+
+
+class _BilinearState(NamedTuple):
+    at: BilinearPoint
+    objective: Array
+    #: T at the last step, and L with LL' the inverse Hessian in those coordinates.
+    turns: Float[Array, "q q-1"]
+    root: Float[Array, "d+q-1 d+q-1"]
+    #: The size of the last joint step.
+    change: Array
+    steps: Any
 
 
 def solve(
-    model: Bilinear, stiffness: Array, start: Point | None = None
-) -> tuple[Point, Bool[Array, ""]]:
-    """A minimum with implicit derivatives, and whether it settled.
+    model: Bilinear, penalty: Array, start: BilinearPoint | None = None
+) -> tuple[BilinearPoint, Bool[Array, ""]]:
+    """A minimum with implicit derivatives, and whether it settled. `penalty` is S's diagonal.
 
     The objective is not convex. So without a `start`, this is the lowest from several.
     """
-    fixed, held, start = lax.stop_gradient((model, stiffness, start))
-    if start is None:
-        theta, gammas = fixed.equal.start(), contrasts(model.curves.shape[1])[:_STARTS]
-        ends = lax.map(
-            lambda gamma: _descend(fixed, held, Point(theta, gamma), _ALTERNATIONS),
-            gammas.astype(theta.dtype),
-        )
-        lowest = jnp.argmin(jnp.nan_to_num(ends[1], nan=jnp.inf))
-        at, _, turns, root, converged = jax.tree.map(lambda x: x[lowest], ends)
-    else:
-        at, _, turns, root, converged = _descend(fixed, held, start, 0)
-    slope = jax.grad(lambda move: model.objective(model.moved(at, turns, move), stiffness) / 2)
-    move = at_root(slope, jnp.zeros_like(root[0]), solve=lambda b: root @ (b @ root))
-    return model.moved(at, turns, move), converged
+    end = _lowest(*lax.stop_gradient((model, penalty, start)))
+
+    def moved(move: Array) -> BilinearPoint:
+        return model.moved(end.at, end.turns, move)
+
+    slope = jax.grad(lambda move: model.objective(moved(move), penalty) / 2)
+    move = at_root(slope, jnp.zeros_like(end.root[0]), solve=lambda b: end.root @ (b @ end.root))
+    return moved(move), end.change <= NEARLY * step_tolerance(penalty)
 
 
-def _descend(model: Bilinear, stiffness: Array, at: Point, alternations: int) -> tuple[Any, ...]:
-    """Steps in theta and in the weights by turns, and then in both until they settle."""
-    eps, q = epsilon(stiffness), len(at.gamma)
-    index, tolerance = np.arange(len(at.theta) + q - 1), 3 * max(eps**0.5, 1e3 * eps)
-    curve, turning = np.isin(index, index[model.block]), index >= len(at.theta)
-
-    def step(state: Any) -> Any:
-        at, value, _, _, _, count = state
-        joint, turns = count >= alternations, orthogonal_to(at.gamma)
-        free = joint | jnp.where(count % 2 == 0, ~turning, ~curve)
-        move, root, change = _newton(model, stiffness, at, turns, free)
-
-        def halve(trial: Any) -> Any:
-            point = model.moved(at, turns, trial[0] / 2 * move)
-            return trial[0] / 2, point, model.objective(point, stiffness)
-
-        def worse(found: Array) -> Array:
-            return ~(found <= value + 1e2 * eps * (value + value**0.5))
-
-        first = jnp.array(2, value.dtype), at, value * jnp.nan
-        _, *found = lax.while_loop(lambda s: worse(s[2]) & (s[0] > _SHORTEST), halve, first)
-        at, value = jax.tree.map(lambda a, b: jnp.where(worse(found[1]), a, b), [at, value], found)
-        largest = jnp.maximum(change, abs(move[len(at.theta) :]).max() / 10)
-        return at, value, turns, root, jnp.where(joint, largest, jnp.inf), count + 1
-
-    value, blank = model.objective(at, stiffness), jnp.zeros((len(index),) * 2, stiffness.dtype)
-    state = at, value, orthogonal_to(at.gamma), blank, jnp.array(jnp.inf, value.dtype), 0
-    *found, largest, _ = lax.while_loop(
-        lambda s: (s[4] > tolerance) & (s[5] < _MOST_STEPS), step, state
+def _lowest(model: Bilinear, penalty: Array, start: BilinearPoint | None) -> _BilinearState:
+    if start is not None:
+        return _descend(model, penalty, start, 0)
+    theta, gammas = model.equal.start(), contrasts(model.curves.shape[1])[:_STARTS]
+    ends = lax.map(
+        lambda gamma: _descend(model, penalty, BilinearPoint(theta, gamma), _ALTERNATIONS),
+        gammas.astype(theta.dtype),
     )
-    return *found, largest <= 10 * tolerance
+    lowest = jnp.argmin(jnp.nan_to_num(ends.objective, nan=jnp.inf))
+    return jax.tree.map(lambda x: x[lowest], ends)
+
+
+def _descend(
+    model: Bilinear, penalty: Array, at: BilinearPoint, alternations: int
+) -> _BilinearState:
+    """Steps in theta and in the weights by turns, and then in both until they settle."""
+    eps, tolerance, d = epsilon(penalty), step_tolerance(penalty), len(at.theta)
+    index = np.arange(d + len(at.gamma) - 1)
+    curve, turning = np.isin(index, index[model.block]), index >= d
+
+    def step(now: _BilinearState) -> _BilinearState:
+        joint, turns = now.steps >= alternations, orthogonal_to(now.at.gamma)
+        free = joint | jnp.where(now.steps % 2 == 0, ~turning, ~curve)
+        move, root, eta_change = _newton(model, penalty, now.at, turns, free)
+
+        def moved(size: Array) -> BilinearPoint:
+            return model.moved(now.at, turns, size * move)
+
+        ceiling = now.objective + _ROUNDING * eps * (now.objective + now.objective**0.5)
+        size, value = backtrack(lambda s: model.objective(moved(s), penalty), ceiling, _SHORTEST)
+        taken = value <= ceiling
+        change = jnp.maximum(eta_change, abs(move[d:]).max() / _LOOSER_WEIGHTS)
+        return _BilinearState(
+            at=jax.tree.map(lambda new, old: jnp.where(taken, new, old), moved(size), now.at),
+            objective=jnp.where(taken, value, now.objective),
+            turns=turns,
+            root=root,
+            change=jnp.where(joint, change, jnp.inf),
+            steps=now.steps + 1,
+        )
+
+    objective = model.objective(at, penalty)
+    start = _BilinearState(
+        at=at,
+        objective=objective,
+        turns=orthogonal_to(at.gamma),
+        root=jnp.zeros((len(index), len(index)), penalty.dtype),
+        change=jnp.array(jnp.inf, objective.dtype),
+        steps=0,
+    )
+    return lax.while_loop(
+        lambda now: (now.change > tolerance) & (now.steps < _MOST_STEPS), step, start
+    )
 
 
 def _newton(
-    model: Bilinear, stiffness: Array, at: Point, turns: Array, free: Array
+    model: Bilinear, penalty: Array, at: BilinearPoint, turns: Array, free: Array
 ) -> tuple[Array, Array, Array]:
     """A step in the `free` entries, L with LL' the inverse Hessian, and eta's largest change."""
     rows, eta, block, (q, extra) = model.equal, model.eta(at), model.block, turns.shape
     jacobian, d = model.jacobian(at, turns) * free, len(at.theta)
     slopes = rows.weights * rows.family.slope(rows.y, eta)
-    gradient = slopes @ jacobian + free * jnp.pad(stiffness * at.theta, (0, extra))
+    gradient = slopes @ jacobian + free * jnp.pad(penalty * at.theta, (0, extra))
 
     weighted = jacobian * safe_sqrt(rows.weights * rows.family.curvature(rows.y, eta))[:, None]
-    diagonal = jnp.append(stiffness, jnp.full(extra, (stiffness * at.theta**2)[block].sum() / q))
+    diagonal = jnp.append(penalty, jnp.full(extra, (penalty * at.theta**2)[block].sum() / q))
     # The floor keeps steps finite in a model that is later refused as unidentified.
     floor = epsilon(eta) ** 1.75 * jnp.sum(weighted**2, axis=0) + 1e-24
     prior = jnp.diag(jnp.sqrt(jnp.where(free, diagonal + floor, 1)))
@@ -172,7 +213,7 @@ def _newton(
 
     def near_a_saddle() -> Array:
         values, vectors = linalg.eigh(jnp.nan_to_num(hessian))
-        return vectors / jnp.sqrt(jnp.maximum(abs(values), 0.01))
+        return vectors / jnp.sqrt(jnp.maximum(abs(values), _LEAST_CURVATURE))
 
     root = back @ lax.cond(
         jnp.isfinite(lower).all(), lambda: linalg.solve_triangular(lower.T, identity), near_a_saddle
@@ -181,11 +222,11 @@ def _newton(
     return move, root, jnp.max(abs(jacobian @ move) * (rows.weights > 0))
 
 
-def left_out(model: Bilinear, stiffness: Array, start: Point | None = None) -> Array:
+def left_out(model: Bilinear, penalty: Array, start: BilinearPoint | None = None) -> Array:
     """The deviance of each subject under a refit without it. Infinite unless all settle."""
 
     def refit(row: Array) -> tuple[Array, Array]:
-        at, converged = solve(model.without(row), stiffness, start)
+        at, converged = solve(model.without(row), penalty, start)
         return model.eta(at)[row], converged
 
     eta, converged = lax.map(jax.checkpoint(refit), jnp.arange(len(model.curves)))

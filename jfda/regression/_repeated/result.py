@@ -4,10 +4,12 @@ from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from jfda._core.results.summary import table
 from jfda._core.results.tails import Significance
 from jfda._core.runtime.precision import precise
+from jfda._types import CurvesLike, PerName, Predictors, Times
 from jfda.regression._glm.result import GLMFit
 from jfda.regression._glm.summary import Summary
 from jfda.regression._repeated.solve import StimulusSolution, loo_deviance, stimulated_test
@@ -39,7 +41,14 @@ class RepeatedStimulusFit(GLMFit):
         """
         return loo_deviance(self._solution, self._single.unit)
 
-    def predict(self, x: Any, t: Any = None, *, offset: Any = 0.0, mask: Any = None) -> Array:
+    def predict(
+        self,
+        x: Predictors,
+        t: PerName[Times | None] = None,
+        *,
+        offset: ArrayLike = 0.0,
+        mask: PerName[CurvesLike | None] = None,
+    ) -> Array:
         """The mean response of new subjects, under the same stimuli."""
         found = self._single._replace(theta=self._single.theta[: self._width])
         return GLMFit.predict(self._replace(_estimate=found), x, t, offset=offset, mask=mask)
@@ -78,6 +87,9 @@ class RepeatedStimulusFit(GLMFit):
     def _width(self) -> int:
         """The number of columns before those that change the weights."""
         return 1 + sum(term.width for term in self._terms)
+
+    def _basis_score(self) -> Array:
+        return self.loo_deviance
 
     def _tests_by_f(self, curve: str) -> bool:
         return curve != self._term.name and super()._tests_by_f(curve)

@@ -2,29 +2,30 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jfda._core.optimise.descent import descend
-from jfda._core.optimise.search import Path
+from jfda._core.optimise.many import fresh_scan
 from jfda._core.results.status import Status
 from jfda._core.results.tails import Significance
+from jfda._core.runtime import precision
 from jfda._core.runtime.compile import kernel
 from jfda._core.runtime.precision import ratio
 from jfda._core.runtime.pytree import Pytree
-from jfda.regression._engine import estimate as _estimate
-from jfda.regression._engine import solve as _solver
-from jfda.regression._engine.estimate import Estimate, GLMRows
+from jfda.regression._engine.criteria import criterion
+from jfda.regression._engine.estimate import Estimate, GLMRows, scaled_problem
+from jfda.regression._engine.estimate import estimate as estimate_glm
 from jfda.regression._engine.families import Family
-from jfda.regression._engine.smoothness import _POINTS, Smoothness, criterion, log_lam_bounds
-from jfda.regression._engine.solve import GLMProblem, GLMSolution, penalised
+from jfda.regression._engine.smoothness import Smoothness
+from jfda.regression._engine.solve import GLMProblem, GLMSolution, df_shares, penalised
+from jfda.regression._engine.solve import solve as solve_glm
 from jfda.regression._inference.curve_test import penalised_test
 from jfda.regression._repeated.bilinear import (
     Bilinear,
-    Point,
+    BilinearPoint,
     contrasts,
     left_out,
     orthogonal_to,
@@ -34,12 +35,16 @@ from jfda.regression._terms.predictors import joined
 
 #: The most products of a pattern of weights and a function that the test looks along.
 _TESTED = 64
+#: The roughness that the test gives a free function, as a share of the least other. It comes
+#: first, but not under every pattern of weights at once.
+_FREE_ROUGHNESS = 0.2
 
 
 class StimulusSolution(Pytree):
     """What a fit needs beyond the `Estimate` of the model linearised at its solution."""
 
     model: Bilinear
+    #: The diagonal of lambda S.
     stiffness: Float[Array, " d"]
     gamma: Float[Array, " q"]
     #: Each stimulus's mean columns, which `model.curves` has lost.
@@ -58,14 +63,16 @@ def estimate(
     centres = curves.mean(axis=0)
     curves = curves - centres
     design = joined([*before, curves.sum(axis=1), *after], rows.y)
-    equal, _, unit = _estimate.scaled_problem(design, rows, family)
+    equal, _, unit = scaled_problem(design, rows, family)
     first = 1 + sum(block.shape[1] for block in before)
     model = Bilinear(equal=equal, others=joined(before + after, rows.y), curves=curves, first=first)
 
     smoothness = smoothness.anchored(equal)
-    lam, warm, path, settled = _choose(model, smoothness)
-    stiffness = smoothness.diagonal(lam)
-    at, converged = solve(model, stiffness, warm)
+    # Every point of the path starts afresh, since weights that suit one lambda can trap the next.
+    score = Partial(_scored_fit, model, smoothness)
+    lam, warm, path, settled = smoothness.select(score, equal, fresh_scan, None)
+    penalty = smoothness.diagonal(lam)
+    at, converged = solve(model, penalty, warm)
     at = model.rescaled(at, jnp.where(at.gamma.sum() < 0, -1, 1))
 
     turns = _unit_turns(model, at)
@@ -78,86 +85,51 @@ def estimate(
         candidates=lam[None],
     )
     linear = [model.jacobian(at, turns)[:, 1:]]
-    found, (_, _, scores), aliased = _estimate.estimate(linear, rows, family, given)
+    found, (_, _, scores), aliased = estimate_glm(linear, rows, family, given)
     unsettled = (found.status == Status.OK) & ~(converged & settled)
     status = jnp.where(unsettled, jnp.int32(Status.NOT_CONVERGED), found.status)
     status = jnp.where(jnp.any(smoothness.candidates < 0), jnp.int32(Status.INVALID), status)
     if smoothness.method != "fixed":
-        scores = path.scores * (1 if smoothness.method == "reml" else unit**2)
+        scores = smoothness.in_units(path.scores, unit)
     solution = StimulusSolution(
-        model=model, stiffness=stiffness, gamma=at.gamma, centres=centres, turns=turns
+        model=model, stiffness=penalty, gamma=at.gamma, centres=centres, turns=turns
     )
     return found._replace(status=status), solution, (list(lam), list(path.lams.T), scores), aliased
 
 
-def _unit_turns(model: Bilinear, at: Point) -> Float[Array, "q q-1"]:
+def _unit_turns(model: Bilinear, at: BilinearPoint) -> Float[Array, "q q-1"]:
     """Changes of the weights, scaled so that their columns have size about 1."""
     size = lax.stop_gradient(jnp.sqrt(jnp.mean(model.by_stimulus(at.theta) ** 2)))
-    return orthogonal_to(at.gamma) / jnp.where(size > 0, size, 1)
+    return orthogonal_to(at.gamma) / precision.unit(size)
 
 
-def _score(
-    model: Bilinear, smoothness: Smoothness, lam: Array, start: Point | None
-) -> tuple[Array, Point]:
+def _scored_fit(
+    model: Bilinear, smoothness: Smoothness, lam: Array, start: BilinearPoint | None
+) -> tuple[Array, BilinearPoint]:
     """The criterion at these lambdas, and their fit."""
-    stiffness, method, rows = smoothness.diagonal(lam), smoothness.method, model.equal
-    at, converged = solve(model, stiffness, start)
+    penalty, method, rows = smoothness.diagonal(lam), smoothness.method, model.equal
+    at, converged = solve(model, penalty, start)
     if method == "loo":
-        found = left_out(model, stiffness, at)
+        found = left_out(model, penalty, at)
         return jnp.where(converged & ~jnp.isnan(found), found, jnp.inf), lax.stop_gradient(at)
-    design, eta, d = model.jacobian(at, _unit_turns(model, at)), model.eta(at), len(stiffness)
+    design, eta, d = model.jacobian(at, _unit_turns(model, at)), model.eta(at), len(penalty)
     linear = GLMProblem.of(rows.family, design, rows.y, rows.weights, rows.offset)
-    stiffness, theta, held = (
-        jnp.pad(x, (0, design.shape[1] - d))
-        for x in (stiffness, at.theta, lam @ smoothness.roughness > 0)
+    penalty, theta, held = (
+        jnp.pad(x, (0, design.shape[1] - d)) for x in (penalty, at.theta, smoothness.penalises(lam))
     )
-    q, factor = penalised(linear.information_root(eta), stiffness)
+    q, factor = penalised(linear.information_root(eta), penalty)
     if method == "reml":
         # The weights are profiled out. Integrating them would reward b = 0, where they are flat.
         factor = jnp.diag(jnp.diagonal(factor).at[d:].set(1))
-    df = 1 - jnp.sum(q[len(factor) :] ** 2, axis=1)
     solved = GLMSolution(
         theta=theta,
         eta=eta,
         deviance=linear.deviance(eta),
         factor=factor,
-        df=df,
+        df=df_shares(q),
         converged=converged,
     )
-    return criterion(method, linear, solved, stiffness, held), lax.stop_gradient(at)
-
-
-def _choose(model: Bilinear, smoothness: Smoothness) -> tuple[Array, Point | None, Path, Any]:
-    """The lambdas, a point near their fit, the path, and whether the search settled.
-
-    Every point of the path starts afresh, since weights that suit one lambda can trap the next.
-    """
-    free, tried = np.flatnonzero(smoothness.free), smoothness.candidates
-    if smoothness.method == "fixed":
-        return tried[0], None, Path(tried, jnp.zeros(1, tried.dtype)), True
-
-    def filled(logs: Array) -> Array:
-        return smoothness.candidates[0].at[free].set(jnp.exp(logs))
-
-    if len(free):
-        bounds = log_lam_bounds(model.equal, smoothness.roughness[free])
-        tried = jax.vmap(filled)(jnp.linspace(bounds[0], bounds[1], _POINTS))
-    constants, grid = lax.stop_gradient(((model, smoothness), tried))
-    scores, points = lax.map(lambda lam: _score(*constants, lam, None), grid)
-    # If no fit settles, the smoothest is the least harmful.
-    best = jnp.where(jnp.isfinite(scores).any(), jnp.argmin(scores), jnp.argmax(grid.sum(axis=1)))
-    lam, least, warm = jax.tree.map(lambda x: x[best], (grid, scores, points))
-    settled = jnp.isfinite(least)
-    if len(free):
-        size = 1 if smoothness.method == "reml" else jnp.maximum(least, 1e-30) / model.equal.count
-
-        def objective(logs: Array, start: Point) -> tuple[Array, Point]:
-            found, at = _score(model, smoothness, filled(logs), start)
-            return found / size, at
-
-        logs, warm, refined = descend(objective, jnp.log(lam[free]), warm, bounds)
-        lam, settled = filled(logs), settled & refined
-    return lam, warm, Path(tried, scores), settled
+    return criterion(method, linear, solved, penalty, held), lax.stop_gradient(at)
 
 
 @kernel()
@@ -175,20 +147,20 @@ def stimulated_test(found: Estimate, solution: StimulusSolution, roughness: Arra
     model = solution.model
     rows, (n, q, _) = model.equal, model.curves.shape
     least = jnp.min(roughness, where=roughness > 0, initial=roughness.max() + 1e-30)
-    # The functions that the penalty leaves free come first, but not under every pattern at once.
-    order = jnp.outer(np.arange(1, q + 1) ** 2, jnp.maximum(roughness / least, 0.2)).reshape(-1)
+    relative = jnp.maximum(roughness / least, _FREE_ROUGHNESS)
+    order = jnp.outer(np.arange(1, q + 1) ** 2, relative).reshape(-1)
     kept = jnp.argsort(order)[:_TESTED]
     products = (contrasts(q).astype(order.dtype) @ model.curves).reshape(n, -1)[:, kept] / q
     design = jnp.concatenate([model.others, products], axis=1)
     others = np.delete(np.arange(len(rows.root)), model.block)
-    stiffness = jnp.append(solution.stiffness[others], jnp.ones_like(order[kept]))
+    penalty = jnp.append(solution.stiffness[others], jnp.ones_like(order[kept]))
     y, weights = _working_response(model, solution.stiffness[others])
     problem = GLMProblem.of(Family("gaussian", "identity"), design, y, weights, jnp.zeros_like(y))
-    widened = found._replace(problem=problem, stiffness=stiffness, theta=stiffness * 0)
-    return penalised_test(widened, slice(len(others), len(stiffness)), order[kept])
+    widened = found._replace(problem=problem, stiffness=penalty, theta=penalty * 0)
+    return penalised_test(widened, slice(len(others), len(penalty)), order[kept])
 
 
-def _working_response(model: Bilinear, stiffness: Array) -> tuple[Array, Array]:
+def _working_response(model: Bilinear, penalty: Array) -> tuple[Array, Array]:
     """The weighted least squares problem that the model without the curves ends at.
 
     Its F tests are score tests that allow for the residuals' total size. A binary response all but
@@ -198,7 +170,7 @@ def _working_response(model: Bilinear, stiffness: Array) -> tuple[Array, Array]:
     if family.gaussian:
         return rows.y, rows.weights
     null = GLMProblem.of(family, model.others, rows.y, rows.weights, rows.offset)
-    eta = _solver.solve(null, stiffness, null.start()).eta
+    eta = solve_glm(null, penalty, null.start()).eta
     information = family.information(eta)
     working = eta - rows.offset - ratio(family.slope(rows.y, eta), information)
     return working, rows.weights * information

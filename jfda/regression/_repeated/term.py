@@ -19,10 +19,10 @@ class Stimulated(Functional):
     centres: Float[Array, "q K"]
 
     def columns(self, value: Any, t: Any = None, mask: Any = None) -> Float[Array, "n K"]:
-        (_, q), *flat = one_curve_a_row(value, t, mask, self.label)
+        (_, q), curves, t, mask = one_curve_a_row(value, t, mask, self.label)
         if q != len(self.gamma):
             raise ValueError(f"{self.label} has {q} stimuli, but the fit has {len(self.gamma)}")
-        return _weighted(super().columns(*flat), self.centres, self.gamma)
+        return _weighted(super().columns(curves, t, mask), self.centres, self.gamma)
 
     def each_at_zero(self) -> Float[Array, "q K"]:
         """Each stimulus's columns for a curve that is zero."""

@@ -1,13 +1,14 @@
 """Curves regressed on curves, through a penalised tensor-product surface."""
 
-from typing import Any
-
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
-from jfda.basis import Basis, Curves
-from jfda.basis._internal import Surface
-from jfda.regression._responses.result import ResponseFit, fit_responses
+from jfda._types import BasisLike, CurvesLike, PenaltyLike, PerName, Predictors, Times
+from jfda.basis import Curves
+from jfda.basis._internal import Surface, TimePoints
+from jfda.regression._responses.api import Lam, fit_responses
+from jfda.regression._responses.result import ResponseFit
 from jfda.regression._responses.setup import read_curves
 from jfda.regression._terms.predictors import named, rank_of
 
@@ -27,11 +28,19 @@ class FunctionOnFunctionFit(ResponseFit):
         status: A `Status`.
     """
 
-    def predict(self, x: Any, s: Any = None, *, mask: Any = None) -> Curves:
+    def predict(
+        self,
+        x: Predictors,
+        s: PerName[Times | None] = None,
+        *,
+        mask: PerName[CurvesLike | None] = None,
+    ) -> Curves:
         """The mean curve for each new row, whose curves may have other times `s`, and gaps."""
         return self._predict(x, s, mask)
 
-    def coefficient_surface(self, s: Any, t: Any, name: str | None = None) -> Float[Array, "s t"]:
+    def coefficient_surface(
+        self, s: TimePoints, t: TimePoints, name: str | None = None
+    ) -> Float[Array, "s t"]:
         """beta(s, t) on a grid. `name` says which, if several predictors are curves."""
         names = [key for key, value in self.coefficients.items() if isinstance(value, Surface)]
         only = name is None and len(names) == 1
@@ -39,18 +48,18 @@ class FunctionOnFunctionFit(ResponseFit):
 
 
 def function_on_function(
-    x: Any,
-    y: Any,
-    s: Any = None,
-    t: Any = None,
+    x: Predictors,
+    y: CurvesLike | Curves,
+    s: PerName[Times | None] = None,
+    t: Times | None = None,
     *,
-    basis: Basis | int | None = None,
-    penalty: Any = 2,
-    lam: Any = "cv",
-    mask: Any = None,
-    x_basis: Any = None,
-    x_penalty: Any = 2,
-    x_mask: Any = None,
+    basis: BasisLike | None = None,
+    penalty: PenaltyLike = 2,
+    lam: PerName[Lam | tuple[Lam, Lam]] = "cv",
+    mask: ArrayLike | None = None,
+    x_basis: PerName[Times | None] = None,
+    x_penalty: PerName[PenaltyLike] = 2,
+    x_mask: PerName[CurvesLike | None] = None,
 ) -> FunctionOnFunctionFit:
     """Fit y_i(t) = intercept(t) + integral of x_i(s) beta(s, t) ds, with a smooth surface beta.
 

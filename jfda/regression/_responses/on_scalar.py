@@ -1,18 +1,19 @@
 """Curves regressed on scalars and categories: functional ANOVA."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
 from jfda._core.results import bands
 from jfda._core.runtime.precision import precise, ratio
-from jfda.basis import Basis, Curves
+from jfda._types import BasisLike, CurvesLike, PenaltyLike, PerName, Predictors, Times
+from jfda.basis import Curves
+from jfda.basis._internal import TimePoints
+from jfda.regression._responses.api import Lam, fit_responses
 from jfda.regression._responses.inference import PermutationTest, error_curves, permute, student
-from jfda.regression._responses.result import INTERCEPT, ResponseFit, at_zero, fit_responses
+from jfda.regression._responses.result import INTERCEPT, ResponseFit, at_zero
 from jfda.regression._responses.setup import read_curves
 from jfda.regression._terms import predictors
 
@@ -29,11 +30,11 @@ class FunctionOnScalarFit(ResponseFit):
         status: A `Status`.
     """
 
-    def predict(self, x: Any) -> Curves:
+    def predict(self, x: Predictors) -> Curves:
         """The mean curve for each new row."""
         return self._predict(x)
 
-    def stderr(self, name: str, t: Any) -> Float[Array, "..."]:
+    def stderr(self, name: str, t: TimePoints) -> Float[Array, "..."]:
         """The standard error at `t` of a coefficient, or of the "intercept".
 
         It allows any covariance within a curve, if all curves share it, and includes the expected
@@ -43,12 +44,12 @@ class FunctionOnScalarFit(ResponseFit):
 
     @precise
     def band(
-        self, name: str, t: Any, level: float = 0.95, simultaneous: bool = False
+        self, name: str, t: TimePoints, level: float = 0.95, simultaneous: bool = False
     ) -> tuple[Array, Array]:
         """Lower and upper limits, for each time in `t` or for all of one curve's at once."""
         loadings = self._loadings(name, t)
         estimate = (self.intercept if name == INTERCEPT else self.coefficients[name])(t)
-        if np.ndim(t) == 0:  # the axis of the levels is not one of times
+        if checks.raw_times(t, "t").ndim == 0:  # the axis of the levels is not one of times
             simultaneous = False
         spread = bands.stderr(loadings)
         normal = bands.half_width(loadings, bands.read_level(level), bool(simultaneous))
@@ -56,7 +57,7 @@ class FunctionOnScalarFit(ResponseFit):
         return estimate - half, estimate + half
 
     def permutation_test(
-        self, name: str | None = None, *, n_permutations: int = 999, seed: Any = 0
+        self, name: str | None = None, *, n_permutations: int = 999, seed: int | Array = 0
     ) -> PermutationTest:
         """Test that one predictor, or with no `name` every one, has no effect at any time.
 
@@ -72,7 +73,7 @@ class FunctionOnScalarFit(ResponseFit):
         keyed = isinstance(seed, jax.Array) and (
             seed.ndim or jnp.issubdtype(seed.dtype, jax.dtypes.prng_key)
         )
-        key = seed if keyed else jax.random.key(checks.integer(seed, "seed"))
+        key: Any = seed if keyed else jax.random.key(checks.integer(seed, "seed"))
         return permute(found.design, found.centred, key, span.start, span.stop, count)
 
     def _residual_df(self) -> int:
@@ -85,7 +86,7 @@ class FunctionOnScalarFit(ResponseFit):
         return n - d
 
     @precise
-    def _loadings(self, name: str, t: Any) -> Float[Array, "... r"]:
+    def _loadings(self, name: str, t: TimePoints) -> Float[Array, "... r"]:
         self._residual_df()
         terms = {term.name: term for term in self._terms}
         if checks.option(name, "name", [INTERCEPT, *terms]) == INTERCEPT:
@@ -100,14 +101,14 @@ class FunctionOnScalarFit(ResponseFit):
 
 
 def function_on_scalar(
-    x: Any,
-    y: Any,
-    t: Any = None,
+    x: Predictors,
+    y: CurvesLike | Curves,
+    t: Times | None = None,
     *,
-    basis: Basis | int | None = None,
-    penalty: Any = 2,
-    lam: Any = "cv",
-    mask: Any = None,
+    basis: BasisLike | None = None,
+    penalty: PenaltyLike = 2,
+    lam: PerName[Lam] = "cv",
+    mask: ArrayLike | None = None,
 ) -> FunctionOnScalarFit:
     """Fit y_i(t) = intercept(t) + sum_j x_ij beta_j(t), with smooth coefficient curves.
 

@@ -10,27 +10,36 @@ deletes one row from each regression, so its error is residual / (1 - leverage) 
 is orthogonal to the design. It counts as unpenalised here, and is then smoothed by itself.
 """
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from jfda._core.algebra import linalg
 from jfda._core.inputs.choice import Choice
-from jfda._core.optimise.descent import descend
+from jfda._core.optimise.many import Lambdas, coordinate_scan, select_many
 from jfda._core.results.bands import compressed
 from jfda._core.results.status import Status, first_failure, nonfinite
 from jfda._core.runtime.compile import kernel
-from jfda._core.runtime.precision import epsilon, safe_sqrt
+from jfda._core.runtime.precision import epsilon, safe_sqrt, unit
 from jfda._core.runtime.pytree import Pytree
 from jfda.regression._responses.setup import Responses
-from jfda.smoothing._mean import solve as _mean_complete
+from jfda.smoothing._mean.solve import solve as solve_mean
 
-_SCAN = 10
+#: Lambda times a roughness is cut off here, so that float32 can still square its root's sums.
+_MOST_PENALTY = 1e18
+#: Powers of epsilon. A unit column shorter than the first is rounding, and a root of an inverse
+#: larger than the second has lost every digit.
+_NEGLIGIBLE, _LOST = 0.6, -0.85
+#: Along s, the search runs from where the roughest column loses this share to where the smoothest
+#: keeps that one.
+_LEAST_SHRINKAGE, _MOST_SHRINKAGE = 1e-8, 1e4
+#: A curve's columns share a variance of 1, so most need a log lambda along t this much lower.
+_LOWER_FOR_CURVES = 10
 
 
 class ResponseSolution(Pytree):
@@ -50,58 +59,77 @@ class ResponseSolution(Pytree):
     status: Array
 
 
+class RidgeRegressions(NamedTuple):
+    """The K regressions, on a design X that is divided by the root of n."""
+
+    x: Float[Array, "n d"]
+    z: Float[Array, "n K"]
+    #: Roots of X'X and of C, and rows that hold at zero what no curve varies along.
+    root: Float[Array, "r d"]
+    across: Float[Array, "d d"]
+    held: Float[Array, "d d"]
+    #: Each lambda's weight on each column, along s and along t, and each coordinate's r_k.
+    along_s: Float[Array, "m d"]
+    along_t: Float[Array, "m d"]
+    roughness: Float[Array, " K"]
+
+    def factors(self, lams: Float[Array, " m"]) -> Float[Array, "K d d"]:
+        """Each F_k with F_k F_k' = (X'X + S_k)^-1, by QR so that nothing is squared."""
+        penalties = lams @ self.along_s + self.roughness[:, None] * (lams @ self.along_t)
+        priors = safe_sqrt(jnp.minimum(penalties, _MOST_PENALTY))[..., None] * self.across
+        identity = jnp.eye(len(self.across), dtype=self.x.dtype)
+
+        def one(prior: Array) -> Array:
+            triangle = linalg.qr_triangle(jnp.vstack([self.root, prior + self.held]))
+            return linalg.solve_triangular(triangle, identity)
+
+        return jax.vmap(one)(priors)
+
+    def fit(self, factors: Array) -> tuple[Float[Array, "K d"], Array, Float[Array, "K n"]]:
+        """Each regression's coefficients, residuals and 1 - leverage."""
+        n = len(self.x)
+
+        def one(parts: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+            factor, response = parts
+            whitened = self.x @ factor
+            effects = response @ whitened
+            leverage = 1 / n + jnp.sum(whitened**2, axis=1)
+            return factor @ effects / n**0.5, response - whitened @ effects, 1 - leverage
+
+        return lax.map(one, (factors, self.z.T))
+
+
 @kernel()
 def solve(
     responses: Responses, blocks: list[Array], roughness: list[Any], choices: list[Choice]
 ) -> ResponseSolution:
     """Fit the blocks of columns. Only a curve's block has a `roughness`, and a second choice."""
     spectrum, x = responses.spectrum, jnp.concatenate(blocks, axis=1)
-    (n, d), eps = x.shape, epsilon(x)
-    size = _mean_complete.unit(abs(responses.z).max())
+    size = unit(lax.stop_gradient(abs(responses.z).max()))
     z, offset = responses.z / size, responses.offset / size
-    mean = _mean_complete.solve(z, 0 * size, offset, responses.one, spectrum, choices[0])
+    mean = solve_mean(z, 0 * size, offset, responses.one, spectrum, choices[0])
     z = z - z[0]
     z = z - z.mean(axis=0)
-    scaled = x / n**0.5
-    root = compressed(scaled, jnp.array(True))
+    root = compressed(x / len(x) ** 0.5, jnp.array(True))
     across, held, along_s, along_t, bounds = _penalties(root, blocks, roughness, spectrum.bounds)
-
-    free = along_s.sum(axis=0) == 0
-    pivots = linalg.qr_triangle(lax.stop_gradient(jnp.vstack([root * free, held, jnp.diag(~free)])))
-    constant = jnp.concatenate([jnp.full(b.shape[1], ~b.any()) for b in blocks])
-    dependent = constant | (abs(jnp.diagonal(pivots)) < eps**0.6)
-
-    def factors(lams: Array) -> Float[Array, "K d d"]:
-        """Each F_k with F_k F_k' = (X'X / n + S_k)^-1, by QR so that nothing is squared."""
-        stiffness = lams @ along_s + spectrum.roughness[:, None] * (lams @ along_t)
-        priors = safe_sqrt(jnp.minimum(stiffness, 1e18))[..., None] * across + held
-        triangles = jax.vmap(lambda prior: linalg.qr_triangle(jnp.vstack([root, prior])))(priors)
-        return jax.vmap(lambda r: linalg.solve_triangular(r, jnp.eye(d, dtype=x.dtype)))(triangles)
-
-    def regress(parts: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-        factor, response = parts
-        whitened = scaled @ factor
-        effects = response @ whitened
-        slack = 1 - 1 / n - jnp.sum(whitened**2, axis=1)
-        return factor @ effects / n**0.5, response - whitened @ effects, slack
-
-    lams = jnp.stack([jnp.zeros((), x.dtype) if c.searches else c.values for c in choices[1:]])
-    searched, settled = np.flatnonzero([c.searches for c in choices[1:]]), jnp.array(True)
-    if len(searched):
-        given = lams
-
-        def residuals(logs: Array) -> tuple[Array, Array]:
-            return lax.map(regress, (factors(given.at[searched].set(jnp.exp(logs))), z.T))[1:]
-
-        logs, settled = _search(residuals, bounds[:, searched])
-        lams = given.at[searched].set(jnp.exp(logs))
-
-    final = factors(lams)
-    theta = lax.map(regress, (final, z.T))[0]
-    inverses, mean_shares = final @ final.mT, 1 / (1 + mean.lam * spectrum.roughness)
-    df = jnp.einsum("k,kij,kij->i", spectrum.seen, final, root.T @ (root @ final))
+    ridges = RidgeRegressions(
+        x=x / len(x) ** 0.5,
+        z=z,
+        root=root,
+        across=across,
+        held=held,
+        along_s=along_s,
+        along_t=along_t,
+        roughness=spectrum.roughness,
+    )
+    lams, settled = _choose(ridges, choices[1:], lax.stop_gradient(bounds))
+    factors = ridges.factors(lams)
+    theta = ridges.fit(factors)[0]
+    mean_shares = 1 / (1 + mean.lam * spectrum.roughness)
+    df = jnp.einsum("k,kij,kij->i", spectrum.seen, factors, root.T @ (root @ factors))
     coefficients = size * jnp.vstack([mean.coefficients, (spectrum.transform @ theta).T])
-    lost = ~(abs(final).max() < eps**-0.85)
+
+    dependent, lost = _dependent(ridges, blocks), ~(abs(factors).max() < epsilon(x) ** _LOST)
     status = first_failure(
         INVALID=jnp.any(jnp.array([choice.invalid() for choice in choices])),
         NONFINITE=nonfinite(x, z),
@@ -112,7 +140,7 @@ def solve(
         lams=jnp.append(mean.lam, lams),
         coefficients=coefficients,
         df=jnp.append(mean.df, df),
-        inverses=jax.vmap(_block_diagonal)(mean_shares[:, None, None], inverses),
+        inverses=jax.vmap(_block_diagonal)(mean_shares[:, None, None], factors @ factors.mT),
         design=jnp.column_stack([jnp.ones_like(x[:, 0]), x]),
         centred=size * z,
         dependent=jnp.append(False, dependent),
@@ -120,6 +148,36 @@ def solve(
             status == Status.OK, first_failure(NONFINITE=nonfinite(coefficients)), status
         ),
     )
+
+
+def _choose(ridges: RidgeRegressions, choices: list[Choice], bounds: Array) -> tuple[Array, Array]:
+    """The lambdas with the least error of prediction, and whether the search settled."""
+    given = jnp.stack([jnp.zeros((), bounds.dtype) if c.searches else c.values for c in choices])
+    free = np.flatnonzero([choice.searches for choice in choices])
+    if not len(free):
+        return given, jnp.array(True)
+    lambdas = Lambdas(candidates=given[None], free=free, bounds=bounds[:, free])
+    # No lambda lets the others predict a curve that is alone in its level.
+    smoothest = ridges.fit(ridges.factors(lambdas.at(lambdas.bounds[1])))
+    counted = smoothest[2] > 2 * epsilon(bounds) ** 0.5
+    errors = Partial(_deletion_errors, ridges, counted)
+    chosen = select_many(errors, lambdas, scan=coordinate_scan, rows=len(ridges.x))
+    return chosen.lam, chosen.settled
+
+
+def _deletion_errors(ridges: RidgeRegressions, counted: Array, lams: Array, _: None) -> Any:
+    residual, one_minus_leverage = ridges.fit(ridges.factors(lams))[1:]
+    floor = epsilon(residual) ** 0.5
+    error = residual / jnp.maximum(one_minus_leverage, floor)
+    return jnp.where(counted, jnp.where(one_minus_leverage > floor, error, jnp.inf), 0), None
+
+
+def _dependent(ridges: RidgeRegressions, blocks: list[Array]) -> Bool[Array, " d"]:
+    free = ridges.along_s.sum(axis=0) == 0
+    stack = jnp.vstack([ridges.root * free, ridges.held, jnp.diag(~free)])
+    pivots = jnp.diagonal(linalg.qr_triangle(lax.stop_gradient(stack)))
+    constant = jnp.concatenate([jnp.full(b.shape[1], ~b.any()) for b in blocks])
+    return constant | (abs(pivots) < epsilon(pivots) ** _NEGLIGIBLE)
 
 
 def _penalties(
@@ -139,11 +197,11 @@ def _penalties(
             along_s.append(nothing.at[start:stop].set(rough))
             along_t.append(nothing)
             positive = jnp.where(rough > 0, rough, 1)
-            bounds.append(jnp.log(jnp.stack([1e-8 / positive.max(), 1e4 / positive.min()])))
+            ends_s = [_LEAST_SHRINKAGE / positive.max(), _MOST_SHRINKAGE / positive.min()]
+            bounds.append(jnp.log(jnp.stack(ends_s)))
         along_s.append(nothing)
         along_t.append(nothing.at[start:stop].set(1))
-        # A curve's columns share a variance of 1, so most of them need a far smaller lambda.
-        bounds.append(t_bounds if rough is None else t_bounds.at[0].add(-10))
+        bounds.append(t_bounds if rough is None else t_bounds.at[0].add(-_LOWER_FOR_CURVES))
     weights = jnp.stack(along_s), jnp.stack(along_t)
     return _block_diagonal(*across), _block_diagonal(*held), *weights, jnp.stack(bounds, axis=1)
 
@@ -158,39 +216,4 @@ def _invisible(columns: Array, free: Bool[Array, " width"]) -> Float[Array, "wid
     """The projector on unpenalised functions that no curve varies along, such as the constant
     when every curve has the same integral. They change no fitted value."""
     _, lengths, directions = linalg.svd(jnp.vstack([columns * free, jnp.diag(~free)]))
-    return directions.T @ ((lengths < epsilon(columns) ** 0.6)[:, None] * directions)
-
-
-def _search(
-    residuals: Callable[[Array], tuple[Array, Array]], bounds: Float[Array, "2 m"]
-) -> tuple[Float[Array, " m"], Array]:
-    """The log lambdas with the least error of prediction, and whether the search settled."""
-    bounds = lax.stop_gradient(bounds)
-    (low, high), count, floor = bounds, bounds.shape[1], epsilon(bounds) ** 0.5
-    # No lambda lets the others predict a curve that is alone in its level.
-    counted = residuals(high)[1] > 2 * floor
-
-    def errors(logs: Array) -> Array:
-        residual, slack = residuals(logs)
-        error = jnp.where(slack > floor, residual / jnp.maximum(slack, floor), jnp.inf)
-        return jnp.where(counted, error, 0)
-
-    def scan(state: tuple[Array, ...], step: Array) -> Any:
-        """Try one of a coarse grid for one lambda, since the score may have several dips."""
-        which, share = step // _SCAN % count, (step % _SCAN + 0.5).astype(low.dtype) / _SCAN
-        trial = state[0].at[which].set((high + share * (low - high))[which])
-        error = lax.stop_gradient(errors(trial))
-        found = trial, error, jnp.sum(error**2)
-        return jax.tree.map(lambda a, b: jnp.where(found[2] < state[2], a, b), found, state), None
-
-    start = (low + high) / 2, jnp.zeros(counted.shape, low.dtype), jnp.array(jnp.inf, low.dtype)
-    (logs, best, total), _ = lax.scan(scan, start, jnp.arange(_SCAN * (2 * count - 1)))
-    unit = _mean_complete.unit(total) / counted.shape[1]
-
-    def objective(logs: Array, _: None) -> tuple[Array, None]:
-        # Differences from the start, since float32 would blur small changes in a large sum.
-        error = errors(logs)
-        return jnp.sum((error - best) * (error + best)) / unit, None
-
-    logs, _, settled = descend(objective, logs, None, bounds)
-    return logs, settled
+    return directions.T @ ((lengths < epsilon(columns) ** _NEGLIGIBLE)[:, None] * directions)
