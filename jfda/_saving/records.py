@@ -23,7 +23,7 @@ from jfda.regression._flars.result import FLARSFit, FLARSPath
 from jfda.regression._flars.setup import Candidates
 from jfda.regression._glm.result import GLMFit
 from jfda.regression._mixed.result import MixedModelFit
-from jfda.regression._mixed.solve import Random, Visits
+from jfda.regression._mixed.solve import RandomPart, Visits
 from jfda.regression._repeated.bilinear import Bilinear
 from jfda.regression._repeated.result import RepeatedStimulusFit
 from jfda.regression._repeated.solve import StimulusSolution
@@ -33,12 +33,12 @@ from jfda.regression._responses.on_scalar import FunctionOnScalarFit
 from jfda.regression._responses.solve import ResponseSolution
 from jfda.regression._terms.base import Categorical, Scalar
 from jfda.regression._terms.functional import Functional
-from jfda.smoothing._local.api import LocalPolynomialFit
+from jfda.smoothing._local.result import LocalPolynomialFit
 from jfda.smoothing._mean.result import MeanFit
 from jfda.smoothing._spline.bi_resolution import BiResolutionFit
 from jfda.smoothing._spline.result import SmoothFit
 from jfda.smoothing._spline.solve_gaps import Observed
-from jfda.smoothing._spline.stderr import Smoother
+from jfda.smoothing._spline.stderr import SplineSmoother
 
 RECORDS: dict[str, Any] = {
     "basis.BSplineBasis": BSplineBasis,
@@ -73,7 +73,7 @@ RECORDS: dict[str, Any] = {
     "regression.MixedModelFit": MixedModelFit,
     "regression.Problem": GLMProblem,
     "regression.Product": Product,
-    "regression.Random": Random,
+    "regression.Random": RandomPart,
     "regression.RepeatedStimulusFit": RepeatedStimulusFit,
     "regression.ResponseSolution": ResponseSolution,
     "regression.Scalar": Scalar,
@@ -89,5 +89,5 @@ RECORDS: dict[str, Any] = {
     "smoothing.MeanFit": MeanFit,
     "smoothing.Observed": Observed,
     "smoothing.SmoothFit": SmoothFit,
-    "smoothing.Smoother": Smoother,
+    "smoothing.Smoother": SplineSmoother,
 }

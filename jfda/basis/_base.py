@@ -1,12 +1,15 @@
 """What every basis shares. Each works on its domain mapped to [0, 1], called u."""
 
 import functools
-from typing import Any
+from collections.abc import Sequence
+from datetime import date, timedelta
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from jfda._core.algebra import linalg
 from jfda._core.inputs import checks
@@ -23,6 +26,16 @@ from jfda._core.runtime.precision import (
 )
 from jfda._core.runtime.pytree import Pytree, freeze, static, thaw
 
+#: A time or an array of times: numbers, dates or durations.
+TimePoints: TypeAlias = ArrayLike | date | timedelta | Sequence[date | timedelta]
+
+#: A time this share of the domain beyond an end is taken to be at that end.
+END_TOLERANCE = 1e-6
+#: The times' own rounding widens that tolerance, by at most this share of the domain.
+_MOST_TOLERANCE = 1e-2
+#: Times that are rounded by more than this share of the domain are refused.
+_COARSEST = 0.02
+
 
 class Basis(Pytree):
     """A family of `n_basis` functions on an interval. Call it to evaluate them."""
@@ -32,13 +45,13 @@ class Basis(Pytree):
     periodic: bool = static()
 
     @property
-    def domain(self) -> tuple[Any, Any]:
+    def domain(self) -> tuple[float, float]:
         """The two ends of the interval."""
         ends = self._ends
         return (ends[0], ends[1]) if is_traced(ends) else (float(ends[0]), float(ends[1]))
 
     @precise
-    def __call__(self, t: Any, derivative: int = 0) -> Float[Array, "*t n_basis"]:
+    def __call__(self, t: TimePoints, derivative: int = 0) -> Float[Array, "*t n_basis"]:
         """The functions, or their derivatives, at `t`: one row for each time."""
         return _on_device(self._matrix(t, derivative))
 
@@ -105,22 +118,19 @@ class Basis(Pytree):
         xp = namespace(t, ends)
         eps = epsilon(raw) if jnp.issubdtype(raw.dtype, jnp.floating) else 0
         rounding = eps * abs(ends).max() / self._length
-        if not is_traced(ends) and rounding > 0.02:
+        if not is_traced(ends) and rounding > _COARSEST:
             raise ValueError(
                 f"{name} is {raw.dtype}, which cannot tell apart times in the domain "
                 f"{self._describe_domain()}. Keep the times in NumPy float64, outside any "
                 "transform's arguments, or count them from the domain's start"
             )
-        if is_traced(t) and not is_traced(ends):
-            u = _elapsed(raw, ends[0]) / float(self._length)
-        else:
-            u = (t - ends[0]) / self._length
+        u = to_unit(raw, ends[0], self._length)
         if self.periodic:
             if xp is np and np.isinf(u).any():
                 raise ValueError(f"{name}{checks.position(np.isinf(u))} is infinite")
             return u - xp.floor(u)
-        slack = 1e-6 + xp.minimum(2 * rounding, 1e-2)
-        outside = (u < -slack) | (u > 1 + slack)
+        tolerance = END_TOLERANCE + xp.minimum(2 * rounding, _MOST_TOLERANCE)
+        outside = (u < -tolerance) | (u > 1 + tolerance)
         if xp is np and outside.any():
             raise ValueError(
                 f"{name}{checks.position(outside)} = {t[outside][0]:.12g} is outside the domain "
@@ -168,6 +178,13 @@ def same_structure(first: Basis, second: Basis) -> bool:
     return structure == jax.tree.structure(second)
 
 
+def to_unit(t: Any, origin: HostArray, length: HostArray) -> HostArray:
+    """Times mapped to [0, 1], without rounding a concrete origin to a traced time's type."""
+    if is_traced(t) and not is_traced(origin):
+        return _elapsed(t, origin) / float(length)
+    return (on_host(t) - origin) / length
+
+
 def _elapsed(t: Array, origin: HostArray) -> Array:
     """Traced times less their origin, subtracted in two parts since float32 may not hold it."""
     if t.dtype == np.int32 and 2**24 < abs(origin) < 2**31:
@@ -180,7 +197,7 @@ def _elapsed(t: Array, origin: HostArray) -> Array:
     return jax.lax.optimization_barrier(t - head) - float(origin - head)
 
 
-def read_domain(domain: Any) -> Any:
+def read_domain(domain: TimePoints) -> Any:
     """The two ends of an interval, ready to store."""
     ends = checks.times(domain, "domain")
     if ends.shape != (2,):
@@ -221,7 +238,7 @@ def quadrature(*bases: Basis, extra: int = 0) -> tuple[HostArray, HostArray]:
 @remembered
 def inner_products(first: Basis, second: Basis) -> Float[HostArray, "first second"]:
     """The integral of each product of a function from either basis, over their shared domain."""
-    apart = abs(first._ends - second._ends).max() > 1e-6 * first._length
+    apart = abs(first._ends - second._ends).max() > END_TOLERANCE * first._length
     if not is_traced(apart) and apart:
         raise ValueError(
             f"an inner product needs one domain, got {first._describe_domain()} "

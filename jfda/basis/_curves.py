@@ -1,19 +1,23 @@
 """Curves as coefficients in a basis."""
 
 from collections.abc import Iterator
-from typing import Any
+from types import EllipsisType
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
 from jfda._core.runtime.compile import product
 from jfda._core.runtime.memory import require_result
 from jfda._core.runtime.precision import is_traced, precise, to_dtype, working_dtype
 from jfda._core.runtime.pytree import Pytree
-from jfda.basis._base import Basis, inner_products, same_structure
+from jfda.basis._base import Basis, TimePoints, inner_products, same_structure
+
+_Index: TypeAlias = ArrayLike | slice | EllipsisType | None
 
 
 class Curves(Pytree):
@@ -37,7 +41,7 @@ class Curves(Pytree):
 
     __array_ufunc__ = None  # NumPy then leaves `array * curves` to us
 
-    def __init__(self, basis: Basis, coefficients: Any) -> None:
+    def __init__(self, basis: Basis, coefficients: ArrayLike) -> None:
         if not isinstance(basis, Basis):
             raise TypeError(f"basis must be a basis such as BSplineBasis, got {basis!r}")
         values = checks.numeric(coefficients, "coefficients")
@@ -56,12 +60,12 @@ class Curves(Pytree):
         return self.coefficients.shape[:-1]
 
     @property
-    def domain(self) -> tuple[Any, Any]:
+    def domain(self) -> tuple[float, float]:
         """The two ends of the interval on which they are defined."""
         return self.basis.domain
 
     @precise
-    def __call__(self, t: Any, derivative: int = 0) -> Float[Array, "..."]:
+    def __call__(self, t: TimePoints, derivative: int = 0) -> Float[Array, "..."]:
         """Every curve, or its derivative, at every time in `t`."""
         curves = self.derivative(derivative)
         return curves._apply(curves.basis._matrix(t))
@@ -114,8 +118,8 @@ class Curves(Pytree):
     def __iter__(self) -> Iterator["Curves"]:
         return (self[i] for i in range(len(self)))
 
-    def __getitem__(self, index: Any) -> "Curves":
-        parts = index if isinstance(index, tuple) else (index,)
+    def __getitem__(self, index: _Index | tuple[_Index, ...]) -> "Curves":
+        parts: tuple[Any, ...] = index if isinstance(index, tuple) else (index,)
         parts = tuple(map(_read_index, parts))
         if not is_traced(parts):
             try:  # JAX would clamp an index that is out of range
@@ -124,7 +128,7 @@ class Curves(Pytree):
                 raise IndexError(f"curves have shape {self.shape}: {error}") from None
         return Curves(self.basis, self.coefficients[(*parts, slice(None))])
 
-    def __add__(self, other: Any) -> "Curves":
+    def __add__(self, other: "Curves | ArrayLike") -> "Curves":
         if not isinstance(other, Curves):
             one = to_dtype(self.basis._one(), self.coefficients.dtype)
             return Curves(self.basis, self.coefficients + self._factor(other) * one)
@@ -142,19 +146,19 @@ class Curves(Pytree):
                 total = total * jnp.where(jnp.allclose(a, b, rtol=1e-6, atol=0), 1, jnp.nan)
         return Curves(mine, total)
 
-    def __mul__(self, factor: Any) -> "Curves":
+    def __mul__(self, factor: ArrayLike) -> "Curves":
         return Curves(self.basis, self.coefficients * self._factor(factor))
 
-    def __truediv__(self, divisor: Any) -> "Curves":
+    def __truediv__(self, divisor: ArrayLike) -> "Curves":
         return Curves(self.basis, self.coefficients / self._factor(divisor))
 
     def __neg__(self) -> "Curves":
         return Curves(self.basis, -self.coefficients)
 
-    def __sub__(self, other: Any) -> "Curves":
+    def __sub__(self, other: "Curves | ArrayLike") -> "Curves":
         return -(-self + other)
 
-    def __rsub__(self, other: Any) -> "Curves":
+    def __rsub__(self, other: ArrayLike) -> "Curves":
         return -self + other
 
     __radd__ = __add__

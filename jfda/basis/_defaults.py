@@ -13,6 +13,12 @@ from jfda._core.runtime.pytree import freeze
 from jfda.basis._base import Basis
 from jfda.basis._splines import BSplineBasis, PSplineBasis
 
+#: Breaks go this share of the way from equal steps to the quantiles of the times. Stopping short
+#: keeps nearly tied times from making nearly repeated knots.
+_TO_QUANTILES = 0.99
+#: A gap between times may be this many pieces wide, so that rounding does not make it skip one.
+_WIDEST_GAP = 1.01
+
 
 def distinct_times(sample: Sample) -> int:
     """How many different times carry data. Traced times count as one grid without ties."""
@@ -64,9 +70,8 @@ def supported(basis: Any, times: HostArray) -> Basis:
     A light penalty leaves such pieces free to swing between the times.
     """
     breaks = basis.n_basis - basis.order + 2
-    if is_traced(times) or np.diff(np.sort(times)).max(initial=0) <= 1.01 * basis._length / (
-        breaks - 1
-    ):
+    piece = basis._length / (breaks - 1)
+    if is_traced(times) or np.diff(np.sort(times)).max(initial=0) <= _WIDEST_GAP * piece:
         return basis
     return _following(times, basis._ends, breaks, basis.order)
 
@@ -83,6 +88,5 @@ def _following(times: HostArray, domain: HostArray, count: int, order: int) -> B
     else:
         u = np.unique(u[~np.isnan(u)])
         quantiles = np.quantile(u, even) if len(u) else even
-    # A pull toward equal steps keeps nearly tied times from making nearly repeated knots.
-    breaks = even + 0.99 * (quantiles - even) * ((even > 0) & (even < 1))
+    breaks = even + _TO_QUANTILES * (quantiles - even) * ((even > 0) & (even < 1))
     return BSplineBasis(domain, count + order - 2, order=order)._replace(_breaks=freeze(breaks))

@@ -1,12 +1,13 @@
 """The Fourier basis."""
 
-from typing import Any
-
 import numpy as np
 
 from jfda._core.inputs import checks
 from jfda._core.runtime.precision import HostArray, namespace
-from jfda.basis._base import Basis, read_domain
+from jfda.basis._base import Basis, TimePoints, read_domain
+
+#: Gauss nodes that integrate one period of a wave to rounding error.
+_NODES = 10
 
 
 class FourierBasis(Basis):
@@ -17,7 +18,7 @@ class FourierBasis(Basis):
         n_basis: The number of functions. An odd number gives every sine its cosine.
     """
 
-    def __init__(self, domain: Any, n_basis: int) -> None:
+    def __init__(self, domain: TimePoints, n_basis: int) -> None:
         n_basis = checks.integer(n_basis, "n_basis", 1)
         self._set(_domain=read_domain(domain), n_basis=n_basis, periodic=True)
 
@@ -36,7 +37,7 @@ class FourierBasis(Basis):
         return self._replace(n_basis=size), (step - step.T)[:, : self.n_basis]
 
     def _pieces(self) -> tuple[HostArray, int]:
-        return np.linspace(0, 1, self.n_basis + 1), 10
+        return np.linspace(0, 1, self.n_basis + 1), _NODES
 
     def _one(self) -> HostArray:
         return np.eye(self.n_basis)[0] * self._length**0.5

@@ -4,10 +4,17 @@ Other packages import the functions below from here alone, and touch no private 
 a penalty or curves but those in `MEMBERS`.
 """
 
-from jfda.basis._base import gram_root, inner_products, quadrature
+from jfda.basis._base import (
+    END_TOLERANCE,
+    TimePoints,
+    gram_root,
+    inner_products,
+    quadrature,
+    to_unit,
+)
 from jfda.basis._defaults import b_splines, distinct_times, p_splines, read_size, span, supported
 from jfda.basis._joined import Joined, OnSecond
-from jfda.basis._penalties import Sum, add_roots, blend_roots, frees_constants, read_penalty
+from jfda.basis._penalties import PenaltySum, add_roots, blend_roots, frees_constants, read_penalty
 from jfda.basis._placement import Placement, place
 from jfda.basis._quadrature import trapezoid
 from jfda.basis._reference import l2_spectrum
@@ -30,12 +37,14 @@ MEMBERS = {
 }
 
 __all__ = [
+    "END_TOLERANCE",
     "Joined",
     "OnSecond",
+    "PenaltySum",
     "Placement",
     "Spline",
-    "Sum",
     "Surface",
+    "TimePoints",
     "add_roots",
     "b_splines",
     "blend_roots",
@@ -51,5 +60,6 @@ __all__ = [
     "read_size",
     "span",
     "supported",
+    "to_unit",
     "trapezoid",
 ]

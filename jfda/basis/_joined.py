@@ -9,6 +9,9 @@ from jfda._core.runtime.precision import HostArray, is_traced, namespace
 from jfda.basis._base import Basis, inner_products
 from jfda.basis._penalties import Penalty
 
+#: A function is in a basis if its projection there keeps this share of its squared norm.
+_CONTAINED = 1 - 1e-9
+
 
 class Joined(Basis):
     """The functions of `first`, then those of `second`. They need not be independent."""
@@ -79,5 +82,5 @@ def _duplicates(basis: Joined, root: Root) -> np.ndarray:
     shares, axes = np.linalg.eigh(
         crossed.T @ np.linalg.solve(inner_products(first, first), crossed)
     )
-    rows = (gram @ free @ axes[:, shares > 1 - 1e-9]).T
+    rows = (gram @ free @ axes[:, shares > _CONTAINED]).T
     return rows / np.linalg.norm(rows, axis=1, keepdims=True)

@@ -1,12 +1,10 @@
 """Legendre polynomials."""
 
-from typing import Any
-
 import numpy as np
 
 from jfda._core.inputs import checks
 from jfda._core.runtime.precision import HostArray, namespace
-from jfda.basis._base import Basis, read_domain
+from jfda.basis._base import Basis, TimePoints, read_domain
 
 
 class LegendreBasis(Basis):
@@ -17,7 +15,7 @@ class LegendreBasis(Basis):
         n_basis: The number of functions.
     """
 
-    def __init__(self, domain: Any, n_basis: int) -> None:
+    def __init__(self, domain: TimePoints, n_basis: int) -> None:
         n_basis = checks.integer(n_basis, "n_basis", 1)
         self._set(_domain=read_domain(domain), n_basis=n_basis, periodic=False)
 

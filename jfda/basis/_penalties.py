@@ -1,13 +1,15 @@
 """Roughness penalties. Each gives a square root of its matrix, on the unit interval."""
 
 import numbers
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from datetime import timedelta
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from jfda._core.algebra import linalg
 from jfda._core.algebra.diagonalise import Root, triangle
@@ -26,6 +28,15 @@ from jfda._core.runtime.pytree import Pytree, static
 from jfda.basis._base import Basis, gram_root, quadrature, unit_derivative
 from jfda.basis._curves import Curves
 from jfda.basis._splines import BSplineBasis, Spline
+
+#: A number, or a function of an array of times.
+_Weight: TypeAlias = ArrayLike | Callable[[Any], ArrayLike]
+
+#: What rounding can leave of a zero, in epsilons of the largest term: in an operator's sum, in an
+#: eigenvalue, in a singular value, and in a matrix product.
+_SUM_ROUNDING, _EIGEN_ROUNDING, _SINGULAR_ROUNDING, _PRODUCT_ROUNDING = 8, 4, 20, 100
+#: An unknown weight function is integrated on at least this many pieces, with these extra nodes.
+_WEIGHT_PIECES, _WEIGHT_NODES = 16, 8
 
 
 class Penalty(Pytree):
@@ -117,9 +128,9 @@ class DifferentialOperator(Penalty):
     (0, 0, 1)
     """
 
-    weights: tuple[Any, ...]
+    weights: tuple[_Weight, ...]
 
-    def __init__(self, weights: Sequence[Any]) -> None:
+    def __init__(self, weights: Sequence[_Weight] | np.ndarray | Array) -> None:
         if not hasattr(weights, "__len__") or len(weights) == 0:
             raise ValueError(f"weights must list one entry for each derivative, got {weights!r}")
         self._set(weights=tuple(weights))
@@ -147,7 +158,7 @@ class DifferentialOperator(Penalty):
             applied, size = applied + term, size + abs(term)
         xp = namespace(applied, w)
         # Where the terms cancel, what rounding leaves must not count as roughness.
-        cancelled = abs(applied) <= 8 * epsilon(applied) * size
+        cancelled = abs(applied) <= _SUM_ROUNDING * epsilon(applied) * size
         applied = applied - constant(xp.where(cancelled, applied, 0))
         log_scale = (1 - 2 * self._degree) * namespace(basis._length).log(basis._length)
         return _counted(xp.sqrt(w)[:, None] * applied, log_scale)
@@ -157,7 +168,8 @@ class DifferentialOperator(Penalty):
         if not any(map(callable, self.weights)):
             return quadrature(basis)
         theirs = [weight.basis for weight in self.weights if isinstance(weight, Curves)]
-        return quadrature(basis, BSplineBasis((0, 1), 16, order=1), *theirs, extra=8)
+        pieces = BSplineBasis((0, 1), _WEIGHT_PIECES, order=1)
+        return quadrature(basis, pieces, *theirs, extra=_WEIGHT_NODES)
 
 
 class HarmonicAcceleration(Penalty):
@@ -166,9 +178,9 @@ class HarmonicAcceleration(Penalty):
     It leaves a constant plus a sinusoid of that period unpenalised.
     """
 
-    period: Any
+    period: float | Array
 
-    def __init__(self, period: Any) -> None:
+    def __init__(self, period: float | Array | timedelta | np.generic | np.ndarray) -> None:
         seconds = checks.positive(checks.times(period, "period"), "period")
         self._set(period=seconds if is_traced(seconds) else float(seconds))
 
@@ -195,8 +207,8 @@ class _Matrix(Penalty):
         matrix = on_host(given)
         xp = namespace(matrix)
         values, vectors = linalg.eigh(constant(matrix))
-        floor = 4 * eps * xp.max(abs(values))
-        if xp is np and max(-values[0], abs(matrix - matrix.T).max()) > 100 * floor:
+        floor = _EIGEN_ROUNDING * eps * xp.max(abs(values))
+        if xp is np and max(-values[0], abs(matrix - matrix.T).max()) > _PRODUCT_ROUNDING * floor:
             raise ValueError("the penalty matrix must be symmetric, with no negative eigenvalue")
         free = values <= floor
         sizes = xp.sqrt(xp.where(free, 1, values))
@@ -207,7 +219,7 @@ class _Matrix(Penalty):
         return Root(matrix=root, nullity=xp.sum(free), log_scale=0.0)
 
 
-class Sum(Penalty):
+class PenaltySum(Penalty):
     """Several penalties added together."""
 
     terms: tuple[Penalty, ...]
@@ -237,7 +249,8 @@ def frees_constants(root: Root, basis: Basis) -> HostArray:
     """Whether adding a constant to a curve leaves its penalty as it is."""
     xp = namespace(root, basis)
     matrix, one = constant(root.matrix), constant(basis._one())
-    return xp.max(abs(matrix @ one)) <= 100 * epsilon(matrix) * xp.max(abs(matrix)) * xp.max(one)
+    rounding = _PRODUCT_ROUNDING * epsilon(matrix) * xp.max(abs(matrix)) * xp.max(one)
+    return xp.max(abs(matrix @ one)) <= rounding
 
 
 def _counted(matrix: HostArray, log_scale: Any) -> Root:
@@ -246,7 +259,7 @@ def _counted(matrix: HostArray, log_scale: Any) -> Root:
     values = linalg.svd(triangle(constant(matrix)))[1]
     return Root(
         matrix=matrix,
-        nullity=xp.sum(values <= 20 * epsilon(values) * values[0]),
+        nullity=xp.sum(values <= _SINGULAR_ROUNDING * epsilon(values) * values[0]),
         log_scale=log_scale,
     )
 
@@ -261,7 +274,7 @@ def read_penalty(penalty: Any) -> Penalty:
         rows = isinstance(penalty[0], list | tuple) or getattr(penalty[0], "ndim", 0) == 1
         if not rows:
             terms = tuple(map(read_penalty, penalty))
-            return Sum(terms) if len(terms) > 1 else terms[0]
+            return PenaltySum(terms) if len(terms) > 1 else terms[0]
     if isinstance(penalty, list | tuple | np.ndarray | jax.Array) and np.ndim(penalty) == 2:
         matrix = checks.numeric(penalty, "penalty")
         return _Matrix(matrix if is_traced(matrix) else np.asarray(matrix))
@@ -271,7 +284,8 @@ def read_penalty(penalty: Any) -> Penalty:
     )
 
 
-def blend_roots(roots: list[Any], omega: float) -> Any:
+def blend_roots(roots: Sequence[Root], omega: float) -> Root:
+    """The root of omega R1 + (1 - omega) R2."""
     shares = [(r, w) for r, w in zip(roots, (omega, 1 - omega), strict=False) if w > 0]
     scaled = [root._replace(log_scale=root.log_scale + np.log(w)) for root, w in shares]
     return scaled[0] if len(scaled) == 1 else add_roots(scaled)

@@ -48,9 +48,8 @@ def place(basis: Basis, t: HostArray, dtype: np.dtype) -> tuple[Placement, Any]:
     u = basis._unit(xp.where(xp.isnan(t), basis.domain[0], t))
     # With its knots as leaves rather than structure, a new basis compiles nothing.
     opened = jax.tree.map(thaw, basis, is_leaf=lambda x: isinstance(x, Frozen))
-    return Placement(shared=None, times=None, basis=to_dtype(opened._from_zero(), dtype)), u.astype(
-        dtype
-    )
+    placement = Placement(shared=None, times=None, basis=to_dtype(opened._from_zero(), dtype))
+    return placement, u.astype(dtype)
 
 
 @remembered

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from jfda._core.inputs import checks
 from jfda._core.runtime.precision import HostArray, is_traced, namespace
 from jfda._core.runtime.pytree import freeze, static, thaw
-from jfda.basis._base import Basis, read_domain
+from jfda.basis._base import END_TOLERANCE, Basis, TimePoints, read_domain
 
 
 class Spline(Basis):
@@ -20,7 +20,7 @@ class Spline(Basis):
     _breaks: Any
 
     @property
-    def breaks(self) -> Any:
+    def breaks(self) -> Float[np.ndarray, " breaks"]:
         """Where the polynomial pieces meet, both ends included."""
         return self._times(thaw(self._breaks))
 
@@ -106,11 +106,11 @@ class BSplineBasis(Spline):
 
     def __init__(
         self,
-        domain: Any,
+        domain: TimePoints,
         n_basis: int | None = None,
         *,
         order: int = 4,
-        breaks: Any = None,
+        breaks: TimePoints | None = None,
         periodic: bool = False,
     ) -> None:
         order = checks.integer(order, "order", 1)
@@ -141,7 +141,7 @@ class BSplineBasis(Spline):
         checks.finite(breaks, "breaks")
         if (np.diff(unit) < 0).any():
             raise ValueError("breaks must not decrease. Sort them")
-        if max(abs(unit[0]), abs(unit[-1] - 1)) > 1e-6:
+        if max(abs(unit[0]), abs(unit[-1] - 1)) > END_TOLERANCE:
             raise ValueError(
                 f"breaks must start and end at the domain's ends {self._describe_domain()}, "
                 f"got {breaks[0]:.12g} and {breaks[-1]:.12g}"
@@ -174,7 +174,7 @@ class PSplineBasis(Spline):
         order: The degree plus one, so 4 is cubic.
     """
 
-    def __init__(self, domain: Any, n_basis: int, *, order: int = 4) -> None:
+    def __init__(self, domain: TimePoints, n_basis: int, *, order: int = 4) -> None:
         order = checks.integer(order, "order", 1)
         n_basis = checks.integer(n_basis, f"n_basis (for order {order})", order)
         breaks = freeze(np.linspace(0, 1, n_basis - order + 2))

@@ -1,12 +1,10 @@
 """Functions of two times."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jfda._core.runtime.pytree import Pytree
-from jfda.basis._base import Basis
+from jfda.basis._base import Basis, TimePoints
 from jfda.basis._curves import Curves
 
 
@@ -17,7 +15,7 @@ class Surface(Pytree):
     t_basis: Basis
     coefficients: Float[Array, "L K"]
 
-    def __call__(self, s: Any, t: Any) -> Float[Array, "*s t"]:
+    def __call__(self, s: TimePoints, t: TimePoints) -> Float[Array, "*s t"]:
         """Its value at every pair, with a row for each of `s` and a column for each of `t`."""
         sections = Curves(self.s_basis, self.coefficients.T)(s)
         return Curves(self.t_basis, jnp.moveaxis(sections, 0, -1))(t)

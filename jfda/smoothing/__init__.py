@@ -1,6 +1,7 @@
 """Smoothers and their criteria."""
 
-from jfda.smoothing._local.api import LocalPolynomialFit, local_polynomial
+from jfda.smoothing._local.api import local_polynomial
+from jfda.smoothing._local.result import LocalPolynomialFit
 from jfda.smoothing._mean.api import smooth_mean
 from jfda.smoothing._mean.result import MeanFit
 from jfda.smoothing._spline.api import smooth

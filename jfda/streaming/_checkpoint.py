@@ -51,10 +51,9 @@ def save(path: Path, settings: str, passes: dict[str, Progress]) -> None:
     arrays: dict[str, Any] = {}
     for name, progress in passes.items():
         arrays |= {f"{name}/sums/{i}": x for i, x in enumerate(progress.sums)}
-        arrays |= {
-            f"{name}/{key}": getattr(progress, key)
-            for key in ("marked", "checksums", "coordinates")
-        }
+        arrays[f"{name}/marked"] = progress.marked
+        arrays[f"{name}/checksums"] = progress.checksums
+        arrays[f"{name}/coordinates"] = progress.coordinates
     done = {name: (progress.rows, len(progress.sums)) for name, progress in passes.items()}
     with replacing(path) as file:
         np.savez(file, header=json.dumps([_FORMAT, settings, done]), **arrays)
@@ -69,12 +68,11 @@ def load(path: Path, settings: str) -> dict[str, Progress]:
             kind, earlier, done = json.loads(arrays["header"].item())
             passes = {
                 name: Progress(
-                    rows,
-                    [arrays[f"{name}/sums/{i}"] for i in range(count)],
-                    *(
-                        arrays[f"{name}/{key}"].tolist()
-                        for key in ("marked", "checksums", "coordinates")
-                    ),
+                    rows=rows,
+                    sums=[arrays[f"{name}/sums/{i}"] for i in range(count)],
+                    marked=arrays[f"{name}/marked"].tolist(),
+                    checksums=arrays[f"{name}/checksums"].tolist(),
+                    coordinates=arrays[f"{name}/coordinates"].tolist(),
                 )
                 for name, (rows, count) in done.items()
             }

@@ -19,16 +19,18 @@ from jfda.decomposition._shared.result import FPCAFit
 from jfda.smoothing._linear.defaults import UNPENALISED
 from jfda.streaming._options import options_of
 from jfda.streaming._run import Run
+from jfda.streaming._sinks import OutLike
+from jfda.streaming._source import SourceLike
 
 
 @precise
 def fpca(
-    source: Any,
+    source: SourceLike,
     t: Times | None = None,
     n_components: int | None = None,
     *,
     batch_size: int | None = None,
-    out: Any = None,
+    out: OutLike = None,
     checkpoint: FilePath | None = None,
     checkpoint_every: float = 60.0,
     **options: Any,
@@ -59,12 +61,12 @@ def fpca(
 
 @precise
 def derivative_fpca(
-    source: Any,
+    source: SourceLike,
     t: Times | None = None,
     n_components: int | None = None,
     *,
     batch_size: int | None = None,
-    out: Any = None,
+    out: OutLike = None,
     checkpoint: FilePath | None = None,
     checkpoint_every: float = 60.0,
     **options: Any,

@@ -3,6 +3,7 @@
 import sys
 import time
 
+#: Characters in the bar; seconds before it first shows, and between updates.
 _WIDTH, _DELAY, _INTERVAL = 30, 1.0, 0.2
 
 

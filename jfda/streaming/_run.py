@@ -26,6 +26,11 @@ from jfda.streaming._progress import Bar
 from jfda.streaming._sinks import InFile, InMemory, Sink
 from jfda.streaming._source import Source
 
+#: The rows of each batch whose checksums are kept: few, since a resumed run reads them again.
+_MARKED_ROWS = 3
+#: Two set-ups agree if their coordinates differ by no more than float32's rounding could cause.
+_SAME_COORDINATES = 1e-4
+
 
 class Run:
     """One fit's passes, with their checkpoint and the other processes."""
@@ -123,10 +128,8 @@ class Run:
     def _pass(self, name: str, source: Source, reducer: Reducer, sink: Sink | None) -> Progress:
         progress = self._resumed(name, source, reducer, sink)
         reducer, bar = on_device(reducer), Bar(name, source.n)
-        full, due = (
-            on_device(np.ones(source.batch_size, source.dtype)),
-            time.monotonic() + self.every,
-        )
+        full = on_device(np.ones(source.batch_size, source.dtype))
+        due = time.monotonic() + self.every
 
         def launched() -> Iterator[Any]:
             for buffer, count in source.batches(progress.rows):
@@ -151,7 +154,7 @@ class Run:
                 earlier = progress.sums or [np.zeros(x.shape) for x in found]
                 progress.sums = [total + x for total, x in zip(earlier, found, strict=True)]
                 if self.path:
-                    marked = spread_rows(len(batch), 3)
+                    marked = spread_rows(len(batch), _MARKED_ROWS)
                     progress.marked += (progress.rows + marked).tolist()
                     progress.checksums += [zlib.crc32(batch[row].tobytes()) for row in marked]
                 progress.rows += len(batch)
@@ -180,7 +183,7 @@ class Run:
             checksums = [zlib.crc32(row.astype(source.dtype).tobytes()) for row in rows]
             if checksums != progress.checksums:
                 raise _checkpoint.refusal(self.path, "other data")
-            if not np.allclose(coordinates, progress.coordinates, 0, 1e-4):
+            if not np.allclose(coordinates, progress.coordinates, rtol=0, atol=_SAME_COORDINATES):
                 raise _checkpoint.refusal(self.path, "other data, or another build of NumPy")
         if progress is None or (sink and sink.resume(progress.rows) != progress.rows):
             progress = self.passes[name] = Progress(coordinates=coordinates)

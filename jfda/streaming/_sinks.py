@@ -3,10 +3,17 @@
 import io
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from jfda._core.runtime.sharding import Sliceable
+from jfda._types import FilePath
+
+#: A .npy file's path or an array to write into; None keeps the rows in memory, False skips them.
+OutLike: TypeAlias = FilePath | Sliceable | Literal[False] | None
+
+#: NumPy pads the header of a matrix to this length, so the rows can be written before it.
 _HEADER_BYTES = 128
 
 

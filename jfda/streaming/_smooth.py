@@ -9,28 +9,29 @@ from jfda._core.inputs.choice import read_choice
 from jfda._core.runtime.compile import kernel, on_device
 from jfda._core.runtime.precision import precise
 from jfda._core.runtime.rows import Reducer
+from jfda._types import FilePath
 from jfda.basis import Curves
-from jfda.basis._internal import read_penalty
+from jfda.basis._internal import TimePoints, read_penalty
 from jfda.smoothing._linear.defaults import default_basis
-from jfda.smoothing._linear.grid import Grid, set_up
-from jfda.smoothing._spline import api as _smooth
-from jfda.smoothing._spline import solve as _complete
+from jfda.smoothing._linear.grid import Grid
+from jfda.smoothing._spline import api, solve
 from jfda.smoothing._spline.result import SmoothFit
-from jfda.smoothing._spline.setup import Request, require_reachable
-from jfda.smoothing._spline.stderr import Smoother
+from jfda.smoothing._spline.setup import SmoothOptions, SmoothSetup
 from jfda.smoothing._spline.weights import read_shared_weights
 from jfda.streaming._options import options_of
 from jfda.streaming._run import Run
+from jfda.streaming._sinks import OutLike
+from jfda.streaming._source import SourceLike
 
 
 @precise
 def smooth(
-    source: Any,
-    t: Any = None,
+    source: SourceLike,
+    t: TimePoints | None = None,
     *,
     batch_size: int | None = None,
-    out: Any = None,
-    checkpoint: Any = None,
+    out: OutLike = None,
+    checkpoint: FilePath | None = None,
     checkpoint_every: float = 60.0,
     **options: Any,
 ) -> SmoothFit:
@@ -39,35 +40,25 @@ def smooth(
     `out` takes the (n, K) coefficients. Curves on a file are read when they are indexed. The other
     arguments are as in `jfda.streaming.fpca`, and `options` are those of `jfda.smooth`.
     """
-    options = options_of(_smooth.smooth, options, "per_curve")
-    choice = read_choice(options["lam"], _smooth.CRITERIA, options["lam_grid"], options["df"])
+    options = options_of(api.smooth, options, "per_curve")
+    choice = read_choice(options["lam"], api.CRITERIA, options["lam_grid"], options["df"])
     penalty = read_penalty(options["penalty"])
     run = Run(("smooth", t, options), checkpoint, checkpoint_every)
     data, head = run.open(source, t, batch_size)
     discount = checks.positive(options["df_discount"], "df_discount").astype(head.dtype)
     basis = default_basis(options["basis"], head, penalty)
     weights = read_shared_weights(options["weights"], head, choice)
-    grid, log_unit = set_up(head.t, basis, penalty, weights, head.dtype)
-    require_reachable(choice, grid, discount)
-
-    totals, _ = run.sums(
-        data,
-        Reducer(function=_complete.reduce, arrays=(grid,), options=(choice.method == "loo", False)),
-    )
-    solution = _complete.solve(totals, None, grid, choice.scaled(log_unit, head.dtype), discount)
-    smoother = Smoother(
-        spectrum=grid.spectrum,
-        lam=solution.lam,
-        residual_df=solution.residual_df,
-        columns=grid.columns,
-        weights=grid.weights,
-    )
-    request = Request(
+    checked = SmoothOptions(
         basis=basis, penalty=penalty, choice=choice, per_curve=False, discount=discount
     )
-    fit = request.result(head.t, grid.one, solution, log_unit, smoother)
-    _smooth.report(fit)
-    reducer = Reducer(_coefficients, (grid, solution.lam))
+    setup = SmoothSetup(head, weights, checked)
+
+    totals, _ = run.sums(data, setup.reducer)
+    solution = setup.solve(totals)
+    # Any failure is reported before the second pass, with a constant in place of the curves.
+    fit = setup.result(solution, setup.grid.one)
+    api.report(fit)
+    reducer = Reducer(_coefficients, (setup.grid, solution.lam))
     coefficients = run.rows("coefficients", data, reducer, basis.n_basis, out)
     run.close()
     kept = on_device(coefficients) if out is None else coefficients
@@ -76,4 +67,4 @@ def smooth(
 
 @kernel()
 def _coefficients(y: Array, valid: Array, grid: Grid, lam: Array) -> tuple[Array, None]:
-    return _complete.coefficients(_complete.reduce(y, valid, grid)[0].z, grid, lam), None
+    return solve.coefficients(solve.reduce(y, valid, grid)[0].z, grid, lam), None

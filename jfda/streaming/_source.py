@@ -1,17 +1,26 @@
 """Any source of curves, as batches of one shape."""
 
 import os
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
 from jfda._core.runtime.precision import working_dtype
 from jfda._core.runtime.rows import aligned
+from jfda._core.runtime.sharding import Sliceable
+from jfda._types import FilePath
 
+#: An array, the path of a .npy file, or a function that gives the same batches at every call.
+SourceLike: TypeAlias = ArrayLike | Sliceable | FilePath | Callable[[], Iterable[ArrayLike]]
+
+#: The curves read for the set-up: enough to place a shift near the mean.
 _HEAD_ROWS = 32
+#: A default batch's bytes: what stays in a CPU's cache, or enough to fill an accelerator.
+_CPU_BYTES, _ACCELERATOR_BYTES = 2**23, 2**28
 
 
 class Source:
@@ -20,7 +29,7 @@ class Source:
     def __init__(self, given: Any, batch_size: Any, name: str = "source") -> None:
         self.name, self._given = name, given
         if isinstance(given, str | os.PathLike):
-            self._given = given = _NpyFile(given)
+            self._given = given = NpyFile(given)
         elif hasattr(given, "iloc") or isinstance(given, list):
             self._given = given = checks.numeric(given, name)
         self.n: int | None = None
@@ -41,7 +50,7 @@ class Source:
         #: The first few curves.
         self.head = first[:_HEAD_ROWS].copy()
         self.dtype, self.p = working_dtype(first), first.shape[1]
-        budget = 2**23 if jax.default_backend() == "cpu" else 2**28
+        budget = _CPU_BYTES if jax.default_backend() == "cpu" else _ACCELERATOR_BYTES
         size = (
             max(budget // (self.p * self.dtype.itemsize), 1) if batch_size is None else batch_size
         )
@@ -102,7 +111,7 @@ class Source:
         self.n = row
 
 
-class _NpyFile:
+class NpyFile:
     """Mapping the file afresh for each slice keeps what has been read out of resident memory."""
 
     def __init__(self, path: Any) -> None:

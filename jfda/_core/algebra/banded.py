@@ -1,7 +1,7 @@
 """Symmetric banded systems, many at once, with the systems on the last axis.
 
 A matrix M of bandwidth b is held as `bands[k, j] = M[k, k + j]`. A least-squares problem is held
-as `Rows`: it minimises the sum over k of weight[k] (row[k] . c[k : k + b] - target[k])^2.
+as `BandedRows`: it minimises the sum over k of weight[k] (row[k] . c[k : k + b] - target[k])^2.
 
 Adding a penalty to a cross-product squares its condition number, which float32 cannot bear. So
 the rows of the two are merged by Givens rotations, in Gentleman's form that needs no square root.
@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 from jfda._core.runtime.pytree import Pytree
 
 
-class Rows(Pytree):
+class BandedRows(Pytree):
     """K weighted equations. In a factor, each row starts with a 1."""
 
     weight: Float[Array, "K m"]
@@ -27,12 +27,12 @@ class Rows(Pytree):
     target: Float[Array, "K m"]
 
 
-class System(Pytree):
+class BandedSystem(Pytree):
     """The normal equations `M c = right`, and their factor."""
 
     bands: Float[Array, "K b m"]
     right: Float[Array, "K m"]
-    factor: Rows
+    factor: BandedRows
 
 
 def _inverse(weight: Array) -> Array:
@@ -49,26 +49,26 @@ def _times(a: Array, b: Array) -> Array:
     return jnp.minimum(a * b, jnp.finfo(a.dtype).max)
 
 
-def factorise(bands: Float[Array, "K b m"], right: Float[Array, "K m"]) -> Rows:
+def factorise(bands: Float[Array, "K b m"], right: Float[Array, "K m"]) -> BandedRows:
     """The rows whose normal equations are `M c = right`: M = U'DU, with U unit upper triangular."""
     width, zero = bands.shape[1], jnp.zeros_like(right[0])
 
-    def step(owed: Any, given: Any) -> Any:
-        """`owed[i]` is what earlier rows have put into row i from here, and its right side."""
-        entries = [x - owed[0][j] for j, x in enumerate([*given[0], given[1]])]
+    def step(fill: Any, given: Any) -> Any:
+        """`fill[i]` is what earlier rows have put into row i from here, and its right side."""
+        entries = [x - fill[0][j] for j, x in enumerate([*given[0], given[1]])]
         inverse = _inverse(entries[0])
         scaled = [x * inverse for x in entries]
         later = [
             [
                 *(
-                    owed[i][j] + entries[i] * scaled[i + j] if i + j < width else zero
+                    fill[i][j] + entries[i] * scaled[i + j] if i + j < width else zero
                     for j in range(width)
                 ),
-                owed[i][-1] + entries[i] * scaled[-1],
+                fill[i][-1] + entries[i] * scaled[-1],
             ]
             for i in range(1, width)
         ]
-        found = Rows(
+        found = BandedRows(
             weight=jnp.maximum(entries[0], 0),
             row=jnp.stack([zero + 1, *scaled[1:-1]]),
             target=scaled[-1],
@@ -79,7 +79,9 @@ def factorise(bands: Float[Array, "K b m"], right: Float[Array, "K m"]) -> Rows:
 
 
 @jax.custom_jvp
-def merge(system: System, rows: Float[Array, "K b"], weight: Float[Array, " m"]) -> Rows:
+def merge(
+    system: BandedSystem, rows: Float[Array, "K b"], weight: Float[Array, " m"]
+) -> BandedRows:
     """The factor of a system, after adding a penalty: weighted rows whose targets are zero."""
     width, zero = rows.shape[1], jnp.zeros_like(system.right[0])
 
@@ -100,7 +102,9 @@ def merge(system: System, rows: Float[Array, "K b"], weight: Float[Array, " m"])
         data, penalty = given
         window = absorb([*window, (zero, [zero])], data.weight, [*data.row, data.target])
         (held, entries), *window = absorb(window, weight, [*penalty, zero])
-        found = Rows(weight=held, row=jnp.stack([zero + 1, *entries[:-1]]), target=entries[-1])
+        found = BandedRows(
+            weight=held, row=jnp.stack([zero + 1, *entries[:-1]]), target=entries[-1]
+        )
         return [(w, [*e[:-1], zero, e[-1]]) for w, e in window], found
 
     window = [(zero, [zero] * (width - i)) for i in range(width - 1)]
@@ -108,17 +112,17 @@ def merge(system: System, rows: Float[Array, "K b"], weight: Float[Array, " m"])
 
 
 @merge.defjvp
-def _merge_derivative(primals: Any, tangents: Any) -> tuple[Rows, Rows]:
+def _merge_derivative(primals: Any, tangents: Any) -> tuple[BandedRows, BandedRows]:
     (system, rows, weight), (d_system, d_rows, d_weight) = primals, tangents
     factor = merge(*primals)
     penalty, d_penalty = jax.jvp(_cross_product, (rows,), (d_rows,))
-    # A stiff penalty's rounding would swamp the data. Then scale all of M, and the data back down.
-    stiff = weight * penalty[:, 0].sum() > system.bands[:, 0].sum(axis=0)
-    growth = d_weight * jnp.where(stiff, 1 / jnp.where(stiff, weight, 1), 0)
-    added = jnp.where(stiff, 0, d_weight) * penalty + weight * d_penalty
+    # A heavy penalty's rounding would swamp the data. Then scale all of M, and the data back down.
+    dominant = weight * penalty[:, 0].sum() > system.bands[:, 0].sum(axis=0)
+    growth = d_weight * jnp.where(dominant, 1 / jnp.where(dominant, weight, 1), 0)
+    added = jnp.where(dominant, 0, d_weight) * penalty + weight * d_penalty
     d_bands = d_system.bands + added - growth * system.bands
     change = _factor_change(factor, d_bands, d_system.right - growth * system.right)
-    return factor, Rows(
+    return factor, BandedRows(
         weight=change.weight + growth * factor.weight, row=change.row, target=change.target
     )
 
@@ -131,14 +135,16 @@ def _cross_product(rows: Float[Array, "K b"]) -> Float[Array, "K b 1"]:
     return bands[..., None]
 
 
-def _factor_change(factor: Rows, bands: Float[Array, "K b m"], right: Float[Array, "K m"]) -> Rows:
+def _factor_change(
+    factor: BandedRows, bands: Float[Array, "K b m"], right: Float[Array, "K m"]
+) -> BandedRows:
     """How a factor moves when its system moves by `bands` and `right`: `factorise`, linearised."""
     width, zero = bands.shape[1], jnp.zeros_like(right[0])
 
-    def step(owed: Any, given: Any) -> Any:
+    def step(fill: Any, given: Any) -> Any:
         held, d_band, d_right = given
         scaled = [*held.row, held.target]
-        entries = [x - owed[0][j] for j, x in enumerate([*d_band, d_right])]
+        entries = [x - fill[0][j] for j, x in enumerate([*d_band, d_right])]
         turned = [x - entries[0] * s for x, s in zip(entries, scaled, strict=True)]
 
         def passed(i: int, j: int) -> Array:
@@ -146,24 +152,24 @@ def _factor_change(factor: Rows, bands: Float[Array, "K b m"], right: Float[Arra
 
         later = [
             [
-                *(owed[i][j] + passed(i, i + j) if i + j < width else zero for j in range(width)),
-                owed[i][-1] + passed(i, -1),
+                *(fill[i][j] + passed(i, i + j) if i + j < width else zero for j in range(width)),
+                fill[i][-1] + passed(i, -1),
             ]
             for i in range(1, width)
         ]
         *row, target = (x * _inverse(held.weight) for x in turned[1:])
-        return [*later, [zero] * (width + 1)], Rows(
+        return [*later, [zero] * (width + 1)], BandedRows(
             weight=entries[0], row=jnp.stack([zero, *row]), target=target
         )
 
     return lax.scan(step, [[zero] * (width + 1)] * width, (factor, bands, right))[1]
 
 
-def solve(factor: Rows) -> tuple[Float[Array, "K m"], Float[Array, "K b m"]]:
+def solve(factor: BandedRows) -> tuple[Float[Array, "K m"], Float[Array, "K b m"]]:
     """The solution, and the bands of the matrix's inverse (Takahashi's recurrence)."""
     width, zero = factor.row.shape[1], jnp.zeros_like(factor.target[0])
 
-    def step(later: Any, rows: Rows) -> Any:
+    def step(later: Any, rows: BandedRows) -> Any:
         solved, inverse = later
         row = list(rows.row[1:])
         value = rows.target - _dot(row, solved)

@@ -24,6 +24,19 @@ from jfda._core.algebra import linalg
 from jfda._core.runtime.precision import HostArray, constant, epsilon, is_traced, namespace, precise
 from jfda._core.runtime.pytree import Pytree
 
+#: Lambda times a roughness is cut off here, so that float32 can still square it.
+_MOST_PENALTY = 1e18
+#: The search for lambda starts where the roughest direction loses a millionth, and ends where the
+#: smoothest penalised one keeps a hundred-thousandth. Beyond these the fit does not change.
+_LEAST_SHRINKAGE, _MOST_SHRINKAGE = 1e-6, 1e5
+#: Directions that the data barely see have huge roughness. Freeing them only adds wiggles, so the
+#: search treats none as rougher than this.
+_ROUGHEST = 1e4
+#: A cross-product whose eigenvalues are within this ratio loses nothing by being formed.
+_WELL_CONDITIONED = 1e-3
+#: A column whose square is below this share of the largest is empty, in the design or the root.
+_EMPTY_DATA, _EMPTY_PENALTY = 1e-8, 1e-24
+
 
 class Root(Pytree):
     """A penalty exp(log_scale) L'L, and the exact dimension of its null space.
@@ -40,7 +53,9 @@ class Spectrum(Pytree):
     """A diagonalised problem. Its lambda is the user's times `exp(log_unit)`."""
 
     transform: Float[Array, "K K"]
+    #: The Demmler-Reinsch eigenvalues.
     roughness: Float[Array, " K"]
+    #: 1 for a direction in the range of the design, else 0.
     seen: Float[Array, " K"]
     #: The range of log lambda worth searching.
     bounds: Float[Array, " 2"]
@@ -48,10 +63,10 @@ class Spectrum(Pytree):
     identified: Bool[Array, ""]
 
     def shrinkage(self, lam: Any) -> tuple[Float[Array, "... K"], Float[Array, "... K"]]:
-        """The share of each coordinate that the fit keeps, and the share that it removes."""
-        stiffness = jnp.minimum(lam[..., None] * self.roughness, 1e18)
-        kept = self.seen / (1 + stiffness)
-        return kept, stiffness * kept
+        """The share h of each coordinate that the fit keeps, and the 1 - h that it removes."""
+        penalty = jnp.minimum(lam[..., None] * self.roughness, _MOST_PENALTY)
+        kept = self.seen / (1 + penalty)
+        return kept, penalty * kept
 
     def determines_fit(self, lam: Any) -> Bool[Array, ""]:
         """Whether the fit is unique: without a penalty the data must see every direction."""
@@ -72,7 +87,7 @@ def triangle(matrix: HostArray) -> Float[HostArray, "K K"]:
     if xp is np and rows > 8 * size:
         gram = matrix.T @ matrix
         extremes = np.linalg.eigvalsh(gram)[[0, -1]]
-        if extremes[0] > 1e-3 * extremes[1]:  # squaring loses nothing, and a tall QR is slow
+        if extremes[0] > _WELL_CONDITIONED * extremes[1]:  # a tall QR is slow
             return np.linalg.cholesky(gram).T
     return linalg.qr_triangle(xp.pad(matrix, ((0, max(size - rows, 0)), (0, 0))))
 
@@ -90,13 +105,13 @@ def diagonalise(design: HostArray, root: Root, weights: Any = None) -> Spectrum:
     logs = xp.log(xp.where(penalised, constant(roughness), 1))
     low, high = xp.min(logs), xp.max(logs)
     middle = (low + high) / 2
-    # Directions that the data barely see have huge roughness; freeing them only adds wiggles.
-    bounds = xp.stack([np.log(1e-6) - xp.minimum(high, np.log(1e4)), np.log(1e5) - low])
+    lightest = np.log(_LEAST_SHRINKAGE) - xp.minimum(high, np.log(_ROUGHEST))
+    heaviest = np.log(_MOST_SHRINKAGE) - low
     return Spectrum(
         transform=transform,
         roughness=roughness * xp.exp(-middle),
         seen=seen,
-        bounds=bounds + middle,
+        bounds=xp.stack([lightest, heaviest]) + middle,
         log_unit=root.log_scale - 2 * xp.log(balance) + middle,
         identified=identified > 0,
     )
@@ -107,7 +122,7 @@ def _balance(design: HostArray, root: HostArray, weights: Any) -> HostArray:
     xp = namespace(design, root, weights)
     data = xp.einsum("pk,pk->k", design, weigh(weights, design))
     penalty = xp.sum(root**2, axis=0)
-    both = (data > 1e-8 * xp.max(data)) & (penalty > 1e-24 * xp.max(penalty))
+    both = (data > _EMPTY_DATA * xp.max(data)) & (penalty > _EMPTY_PENALTY * xp.max(penalty))
     logs = xp.log(xp.where(both, data, 1)) - xp.log(xp.where(both, penalty, 1))
     return xp.exp(xp.sum(logs) / xp.maximum(xp.sum(both), 1) / 2)
 
@@ -122,7 +137,7 @@ def _pair(design: HostArray, weights: Any, root: HostArray, nullity: Any) -> tup
     stack = xp.concatenate([triangle(design), root if len(root) <= size else triangle(root)])
     q, r = linalg.qr(stack)
     eps = epsilon(q)
-    solid = abs(xp.diagonal(r)) > eps**0.75 * xp.linalg.norm(stack, axis=0)
+    regular = abs(xp.diagonal(r)) > eps**0.75 * xp.linalg.norm(stack, axis=0)
 
     _, cosine, first = linalg.svd(q[:size])
     smooth = cosine > np.sqrt(0.5)
@@ -135,9 +150,9 @@ def _pair(design: HostArray, weights: Any, root: HostArray, nullity: Any) -> tup
     sine2 = xp.where(xp.arange(size) < nullity, 0, xp.maximum(sine2, eps**2))
     seen = cosine > np.sqrt(eps)
     norm2 = xp.where(smooth, 1 - sine2, xp.where(seen, cosine**2, sine2))
-    r = r + xp.diag(xp.where(solid, 0, 1))
+    r = r + xp.diag(xp.where(regular, 0, 1))
     transform = linalg.solve(r, vectors) / xp.sqrt(norm2)
-    return transform, sine2 / norm2, seen.astype(q.dtype), xp.all(solid).astype(q.dtype)
+    return transform, sine2 / norm2, seen.astype(q.dtype), xp.all(regular).astype(q.dtype)
 
 
 @jax.custom_jvp

@@ -13,7 +13,10 @@ from jfda._core.inputs import checks
 from jfda._core.runtime.compile import kernel
 from jfda._core.runtime.precision import is_traced, ratio, safe_sqrt, to_dtype
 
-_DRAWS = 2000
+#: This many draws hold a simultaneous band's level to about half a percent.
+DRAWS = 2000
+#: Loadings with more columns than this, and than rows, are worth a QR to need fewer normals.
+_MOST_COLUMNS = 512
 
 
 def read_level(level: Any) -> Any:
@@ -31,6 +34,11 @@ def band(
     return estimate - half, estimate + half
 
 
+def spread(loadings: Float[Array, "... T r"], level: Any, whole: bool) -> Float[Array, "... T"]:
+    """Standard errors, or with a `level` the half-widths of a band."""
+    return stderr(loadings) if level is None else half_width(loadings, level, whole)
+
+
 @kernel("whole")
 def half_width(loadings: Float[Array, "... T r"], level: Any, whole: bool) -> Float[Array, "... T"]:
     """A multiple of the standard error that covers each time, or the `whole` of them at once.
@@ -38,20 +46,20 @@ def half_width(loadings: Float[Array, "... T r"], level: Any, whole: bool) -> Fl
     The second is a quantile of the largest standardised error over fixed draws, so that the same
     fit always gives the same band.
     """
-    spread = stderr(loadings)
-    pointwise = jax.scipy.special.ndtri(jnp.asarray(0.5 + level / 2, spread.dtype))
+    error = stderr(loadings)
+    pointwise = jax.scipy.special.ndtri(jnp.asarray(0.5 + level / 2, error.dtype))
     if not whole or loadings.ndim == 1:
-        return pointwise * spread
+        return pointwise * error
 
     def multiple(unit: Array) -> Array:
-        if unit.shape[1] > max(len(unit), 512):  # the same covariance from fewer draws
+        if unit.shape[1] > max(len(unit), _MOST_COLUMNS):
             unit = linalg.qr_triangle(jax.lax.stop_gradient(unit).T).T
         draws = to_dtype(_draws(unit.shape[1]), unit.dtype)
-        return jnp.quantile(abs(unit @ draws).max(axis=0), jnp.asarray(level, spread.dtype))
+        return jnp.quantile(abs(unit @ draws).max(axis=0), jnp.asarray(level, error.dtype))
 
-    units = ratio(loadings, spread[..., None]).reshape(-1, *loadings.shape[-2:])
-    multiples = jax.lax.map(multiple, units).reshape(*spread.shape[:-1], 1)
-    return jnp.maximum(multiples, pointwise) * spread
+    units = ratio(loadings, error[..., None]).reshape(-1, *loadings.shape[-2:])
+    multiples = jax.lax.map(multiple, units).reshape(*error.shape[:-1], 1)
+    return jnp.maximum(multiples, pointwise) * error
 
 
 def stderr(loadings: Float[Array, "... r"]) -> Float[Array, "..."]:
@@ -74,4 +82,4 @@ def compressed(rows: Float[Array, "... n K"], defined: Array) -> Float[Array, ".
 
 @functools.lru_cache(maxsize=4)
 def _draws(rank: int) -> np.ndarray:
-    return np.random.default_rng(0).standard_normal((rank, _DRAWS))
+    return np.random.default_rng(0).standard_normal((rank, DRAWS))

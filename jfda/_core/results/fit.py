@@ -1,8 +1,7 @@
 """The base of every result."""
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import Array, Int
 
 from jfda._core.results.status import Status
 from jfda._core.runtime.precision import is_traced
@@ -12,7 +11,7 @@ from jfda._core.runtime.pytree import Pytree
 class Fit(Pytree):
     """A result with a status, which prints as a few readable lines."""
 
-    status: Any
+    status: Int[Array, ""]
 
     def _lines(self) -> list[str]:
         raise NotImplementedError

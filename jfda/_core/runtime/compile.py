@@ -8,9 +8,13 @@ from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import get_opaque_trace_state
 
 from jfda._core.runtime.precision import F, T, precise
+
+try:
+    from jax.extend.core import get_opaque_trace_state
+except ImportError:  # older versions of JAX have it here
+    from jax.core import get_opaque_trace_state  # type: ignore[attr-defined,no-redef,unused-ignore]
 
 #: Kernels are many small steps around a few library calls. On the CPU these settings compile them
 #: 2.5 times faster than XLA's defaults, and they run as fast.

@@ -2,17 +2,25 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, cast
+from collections.abc import Sequence
+from typing import Any, Protocol, cast
 
 import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from numpy.typing import ArrayLike, DTypeLike
 
-from jfda._core.runtime.precision import is_traced, precise
+from jfda._core.runtime.precision import F, is_traced, precise
 from jfda._core.runtime.pytree import Pytree, static
 
-F = TypeVar("F", bound=Callable[..., Any])
+
+class Sliceable(Protocol):
+    """An array that may lie on a disk, such as a memmap, a Zarr array or an HDF5 data set."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, rows: slice, /) -> Any: ...
 
 
 class Padded(Pytree):
@@ -23,11 +31,13 @@ class Padded(Pytree):
     valid: jax.Array
     n: int = static()
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self.values, dtype)[: self.n]
 
 
-def shard(y: Any, devices: Sequence[Any] | None = None) -> jax.Array | Padded:
+def shard(
+    y: ArrayLike | Sliceable, devices: Sequence[jax.Device] | None = None
+) -> jax.Array | Padded:
     """Spread the rows of an array over devices, by default all of them.
 
     `y` may be anything sliceable: each process reads only the rows of its own devices. JAX needs
@@ -35,19 +45,19 @@ def shard(y: Any, devices: Sequence[Any] | None = None) -> jax.Array | Padded:
     `derivative_fpca` and `glm` ignore those, but keep them in their per-row results so that these
     stay sharded: take the first n.
     """
-    y = y if hasattr(y, "shape") and not hasattr(y, "iloc") else np.asarray(y)
+    array: Any = y if hasattr(y, "shape") and not hasattr(y, "iloc") else np.asarray(y)
     mesh = Mesh(np.array(jax.devices() if devices is None else devices), ("curves",))
-    sharding, n = NamedSharding(mesh, PartitionSpec("curves")), y.shape[0]
-    if n == 0 or np.dtype(y.dtype).kind not in "biuf":
-        raise ValueError(f"shard needs rows of numbers, got {n} rows of {y.dtype}")
+    sharding, n = NamedSharding(mesh, PartitionSpec("curves")), array.shape[0]
+    if n == 0 or np.dtype(array.dtype).kind not in "biuf":
+        raise ValueError(f"shard needs rows of numbers, got {n} rows of {array.dtype}")
     size = -(-n // mesh.size) * mesh.size
 
     def rows(index: Any) -> np.ndarray:
         wanted = np.minimum(np.arange(size)[index[0]], n - 1)
-        block = np.asarray(y[int(wanted[0]) : int(wanted[-1]) + 1])
+        block = np.asarray(array[int(wanted[0]) : int(wanted[-1]) + 1])
         return block if len(block) == len(wanted) else block[wanted - wanted[0]]
 
-    values = jax.make_array_from_callback((size, *y.shape[1:]), sharding, rows)
+    values = jax.make_array_from_callback((size, *array.shape[1:]), sharding, rows)
     if size == n:
         return values
     valid = jax.make_array_from_callback((size,), sharding, lambda i: (np.arange(size) < n)[i])

@@ -11,7 +11,7 @@ from jfda._core.runtime.precision import is_traced
 from jfda._core.runtime.sharding import shardable
 from jfda._types import BasisLike, CurvesLike, PenaltyLike, Times
 from jfda.basis import Difference
-from jfda.basis._internal import Sum, read_penalty
+from jfda.basis._internal import PenaltySum, read_penalty
 from jfda.decomposition._fpca.api import decompose
 from jfda.decomposition._shared.options import FPCAOptions, Lam
 from jfda.decomposition._shared.result import FPCAFit
@@ -94,7 +94,7 @@ def read_options(
 def read_blend(penalty: Any, omega: Any) -> tuple[tuple[Any, ...], tuple[float, ...]]:
     """One or two penalties, and the shares of the first to try."""
     penalty = read_penalty(penalty)
-    if not (isinstance(penalty, Sum) and len(penalty.terms) == 2):
+    if not (isinstance(penalty, PenaltySum) and len(penalty.terms) == 2):
         if omega is not None:
             raise ValueError("omega blends two penalties, so penalty must be a pair")
         return (penalty,), (1.0,)

@@ -10,6 +10,9 @@ from jfda._core.optimise.search import Path
 from jfda._core.runtime.precision import ratio
 from jfda._core.runtime.pytree import Pytree
 
+#: The least noise variance that REML sees in data of size 1, so that an exact fit has a logarithm.
+_LEAST_VARIANCE = 1e-15
+
 
 class GoodnessOfFit(Pytree):
     """SSE and degrees of freedom at one lambda, for a curve or on average over curves."""
@@ -29,7 +32,7 @@ class GoodnessOfFit(Pytree):
         return ratio(self.sse, self.residual_df)
 
 
-class Solution(Pytree):
+class SmoothSolution(Pytree):
     """A chosen lambda, in the kernel's units, and the figures of its fit."""
 
     lam: Array
@@ -47,14 +50,14 @@ def reml(contrasts: Array, penalised_sse: Array, log_determinant: Array) -> Arra
 
     `log_determinant` is log|B'WB + lambda R| - log|lambda R|, up to a constant.
     """
-    variance = jnp.maximum(ratio(penalised_sse, contrasts), 1e-15)
+    variance = jnp.maximum(ratio(penalised_sse, contrasts), _LEAST_VARIANCE)
     return contrasts * jnp.log(variance) + log_determinant
 
 
 def goodness_of_fit(
     spectrum: Spectrum, lam: Array, squares: Array, outside: Array, points: Any
 ) -> GoodnessOfFit:
-    """That of a diagonalised fit, from squared coordinates and what lies outside them."""
+    """For a diagonalised fit, from its squared coordinates and what lies outside them."""
     kept, removed = spectrum.shrinkage(lam)
     spare = points - spectrum.seen.sum()
     sse = jnp.where(spare > 0, outside, 0) + jnp.sum(removed**2 * squares, axis=-1)
@@ -70,6 +73,7 @@ def diagonal_reml(
     removed = spectrum.shrinkage(lam)[1]
     penalised = (spectrum.roughness > 0) & (spectrum.seen > 0)
     rank = spectrum.seen.sum()
-    total = jnp.where(points > rank, outside, 0) + jnp.sum(removed * squares, axis=-1)
+    penalised_sse = jnp.where(points > rank, outside, 0) + jnp.sum(removed * squares, axis=-1)
     log_determinant = -jnp.log(jnp.where(penalised, removed, 1)).sum(axis=-1)
-    return reml(points - rank + penalised.sum(), total, log_determinant)
+    contrasts = points - rank + penalised.sum()
+    return reml(contrasts, penalised_sse, log_determinant)

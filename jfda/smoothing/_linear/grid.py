@@ -23,8 +23,8 @@ class Grid(Pytree):
     one: Float[Array, " K"]
     #: How many times have weight.
     points: Float[Array, ""]
-    #: One minus each time's leverage without a penalty.
-    slack: Float[Array, " p"]
+    #: Of each time, in the fit without a penalty.
+    one_minus_leverage: Float[Array, " p"]
     order: Int[Array, " p"]
     #: The mean squared step of white noise outside the basis, over its mean square.
     white_steps: Float[Array, ""]
@@ -51,19 +51,19 @@ def describe(t: HostArray, design: HostArray, spectrum: Spectrum, weights: Any =
     if xp is np:
         require_identified(spectrum, len(np.unique(t[each > 0])))
     spare = points - xp.sum(spectrum.seen)
-    slack = xp.maximum(1 - xp.einsum("pk,pk->p", columns, dual), 0)
+    one_minus_leverage = xp.maximum(1 - xp.einsum("pk,pk->p", columns, dual), 0)
 
     order = xp.argsort(t, stable=True)
     steps = xp.diff(constant(xp.sqrt(each)[:, None] * columns)[order], axis=0)
     white_steps = (2 * (points - 1) - xp.vdot(steps, steps)) / xp.maximum(spare, 1)
-    slack = xp.where((spare > 0) | (each == 0), slack, 0)
+    one_minus_leverage = xp.where((spare > 0) | (each == 0), one_minus_leverage, 0)
     return Grid(
         spectrum=spectrum,
         columns=columns,
         weights=weights,
         one=dual.sum(axis=0),
         points=points,
-        slack=slack,
+        one_minus_leverage=one_minus_leverage,
         order=order,
         white_steps=white_steps,
     )

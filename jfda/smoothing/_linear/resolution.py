@@ -18,6 +18,18 @@ from jfda._core.runtime.rows import spread_rows
 from jfda.smoothing._linear.grid import Grid
 from jfda.smoothing._linear.systems import Chunk
 
+#: How many curves are inspected. A few show a coarse basis, and all would cost another pass.
+INSPECTED = 16
+#: Residuals are signal if their squared steps are below this share of white noise's. Noise can be
+#: correlated too, so it takes the stronger evidence unless the basis is suspect already.
+_SLOW, _SLOW_IF_SUSPECT = 0.4, 0.85
+#: That share must be missed by this many of its standard errors.
+_STANDARD_ERRORS = 3
+#: A basis is suspect if the fit uses this share of it, or misses that share of the variation.
+_MOST_USED, _MOST_MISSED = 0.9, 0.5
+#: Residuals below this share of the variation do not matter, however smooth they are.
+_NEGLIGIBLE = 1e-4
+
 
 class Residuals(Pytree):
     """Sums over a few curves' residuals outside the basis."""
@@ -32,7 +44,7 @@ class Residuals(Pytree):
 def inspect(y: Float[Array, "n p"], valid: Float[Array, " n"], grid: Grid) -> Residuals:
     """Sum over some curves, spread through the batch."""
     y, grid = jax.lax.stop_gradient((y, grid))
-    rows = spread_rows(len(y), 16)
+    rows = spread_rows(len(y), INSPECTED)
     y = (y[rows] - y[rows].mean(axis=1, keepdims=True)) * valid[rows, None]
     residual = y - y @ weigh(grid.weights, grid.columns) @ grid.columns.T
     if grid.weights is not None:
@@ -59,18 +71,19 @@ def limited_with_gaps(chunk: Chunk, fitted: Array, times: Any, used: Array) -> B
     order = jnp.argsort(jnp.where(seen, times, 2), axis=1)
     residual = jnp.take_along_axis(jnp.sqrt(weights) * (chunk.y - fitted), order, axis=1)
     level = ratio(jnp.sum(weights * chunk.y, axis=1), weights.sum(axis=1))[:, None]
-    steps = jnp.sum(jnp.diff(residual, axis=1, prepend=0, append=0) ** 2)
-    sums = jnp.sum(residual**2), steps, jnp.sum(weights * (chunk.y - level) ** 2)
-    return _slow(Residuals(seen.any(axis=1).sum(), *sums), seen.sum(), used, 2)
+    residuals = Residuals(
+        count=seen.any(axis=1).sum(),
+        squares=jnp.sum(residual**2),
+        steps=jnp.sum(jnp.diff(residual, axis=1, prepend=0, append=0) ** 2),
+        variation=jnp.sum(weights * (chunk.y - level) ** 2),
+    )
+    return _slow(residuals, seen.sum(), used, white_steps=2)
 
 
-def _slow(residuals: Residuals, freedom: Array, used: Array, white_steps: Any) -> Bool[Array, ""]:
-    """Whether the residuals change too slowly to be noise.
-
-    Noise can be correlated too, so it takes strong evidence, unless the penalty is idle or most of
-    the variation was missed.
-    """
-    suspect = (used > 0.9) | (residuals.squares > 0.5 * residuals.variation)
-    threshold = jnp.where(suspect, 0.85, 0.4) - 3 / jnp.sqrt(jnp.maximum(freedom, 1))
+def _slow(residuals: Residuals, df: Array, used: Array, white_steps: Any) -> Bool[Array, ""]:
+    """Whether the residuals change too slowly to be noise: a test of von Neumann's ratio."""
+    suspect = (used > _MOST_USED) | (residuals.squares > _MOST_MISSED * residuals.variation)
+    margin = _STANDARD_ERRORS / jnp.sqrt(jnp.maximum(df, 1))
+    threshold = jnp.where(suspect, _SLOW_IF_SUSPECT, _SLOW) - margin
     slow = residuals.steps < threshold * white_steps * residuals.squares
-    return slow & (residuals.squares > 1e-4 * residuals.variation)
+    return slow & (residuals.squares > _NEGLIGIBLE * residuals.variation)

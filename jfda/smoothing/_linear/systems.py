@@ -26,6 +26,15 @@ from jfda._core.runtime.pytree import Pytree, thaw
 from jfda.basis import Basis, Derivative, Difference, Penalty
 from jfda.basis._internal import Placement, Spline, frees_constants, l2_spectrum
 
+#: The banded solver is used while its estimated relative error is below this.
+_BANDED_ERROR = 5e-3
+#: A root is banded if what lies outside its bands is below this share of them: rounding alone.
+_OUTSIDE_BANDS = 1e-13
+#: Lambda times a roughness is cut off here, so that it stays finite in float32.
+MOST_PENALTY = 1e30
+#: A pivot within this many times the floor under it is wholly decided by that floor.
+_PIVOT_MARGIN = 10
+
 
 class Reference(Pytree):
     """A basis and penalty, diagonalised for a curve of total weight 1 spread over the domain."""
@@ -46,7 +55,7 @@ class Chunk(Pytree):
     u: Float[Array, "m p"] | None
 
 
-class Solved(Pytree):
+class CurveSolutions(Pytree):
     """Each curve's solution at one lambda. Whatever a caller does not use is never computed."""
 
     coefficients: Float[Array, "m K"]
@@ -56,7 +65,7 @@ class Solved(Pytree):
     penalty: Float[Array, " m"]
     log_determinant: Float[Array, " m"]
     #: How far rounding, not the data or the penalty, decides the solution: from 0 to about 1.
-    doubt: Float[Array, " m"]
+    ill_conditioning: Float[Array, " m"]
 
 
 @remembered
@@ -80,7 +89,7 @@ def _penalty_rows(basis: Basis, penalty: Penalty, root: Root, dtype: np.dtype) -
     m = penalty.m if isinstance(penalty, Difference) else penalty._degree or width - 2
     # Rounding in the banded recurrences grows as this power of the knots under one smooth stretch.
     knots = size if is_traced(breaks) else 1 / np.diff(np.unique(breaks)).min()
-    if (knots / (m + 1)) ** (2 * m - 1.5) * np.finfo(dtype).eps > 5e-3:
+    if (knots / (m + 1)) ** (2 * m - 1.5) * np.finfo(dtype).eps > _BANDED_ERROR:
         return None
     xp = namespace(root.matrix)
     if xp is jnp and not (isinstance(penalty, Derivative | Difference) and m < width):
@@ -90,13 +99,14 @@ def _penalty_rows(basis: Basis, penalty: Penalty, root: Root, dtype: np.dtype) -
     rows = square[np.arange(size)[:, None], np.arange(size)[:, None] + np.arange(width)]
     if (
         xp is np
-        and abs(np.tril(square, -1) + np.triu(square, width)).max() > 1e-13 * abs(rows).max()
+        and abs(np.tril(square, -1) + np.triu(square, width)).max()
+        > _OUTSIDE_BANDS * abs(rows).max()
     ):
         return None
     return rows
 
 
-def prepare(chunk: Chunk, placement: Placement, reference: Reference) -> banded.System | None:
+def prepare(chunk: Chunk, placement: Placement, reference: Reference) -> banded.BandedSystem | None:
     """What does not depend on lambda, with the curves on the last axis; None if not banded."""
     if reference.rows is None:
         return None
@@ -121,7 +131,7 @@ def prepare(chunk: Chunk, placement: Placement, reference: Reference) -> banded.
         )
         bands, right = spread[:, :-1], spread[:, -1]
     raised = bands * (1 + _jitter(bands) * (jnp.arange(width) == 0))[:, None].astype(bands.dtype)
-    return banded.System(
+    return banded.BandedSystem(
         bands=bands, right=right, factor=banded.factorise(*jax.lax.stop_gradient((raised, right)))
     )
 
@@ -143,7 +153,7 @@ def _pairs(local: Float[Array, "m p b"]) -> Float[Array, "m p b b"]:
 
 def solve(
     chunk: Chunk, prepared: Any, lam: Array, placement: Placement, reference: Reference
-) -> Solved:
+) -> CurveSolutions:
     """Solve each curve's system at its own `lam`."""
     if reference.rows is None:
         return _by_qr(chunk, lam, placement, reference.spectrum)
@@ -161,39 +171,41 @@ def solve(
         variance = jnp.sum(near * _pairs(local), axis=(-2, -1))
     roughness = jnp.sum(reference.rows[..., None] * banded.windows(coefficients, width), axis=1)
     empty = factor.weight <= jnp.finfo(lam.dtype).tiny ** 0.5
-    return Solved(
+    jitter_df = _jitter(bands) * jnp.sum(inverse[:, 0] * bands[:, 0], axis=0)
+    return CurveSolutions(
         coefficients=coefficients.T,
         df=jnp.sum(both_sides * bands, axis=(0, 1)),
         leverage=chunk.weights * variance,
         penalty=lam * jnp.sum(roughness**2, axis=0),
         log_determinant=jnp.log(jnp.where(empty, 1, factor.weight)).sum(axis=0),
-        doubt=_jitter(bands) * jnp.sum(inverse[:, 0] * bands[:, 0], axis=0) + empty.any(axis=0),
+        ill_conditioning=jitter_df + empty.any(axis=0),
     )
 
 
 def decompose(
     weights: Float[Array, " p"], design: Float[Array, "p K"], lam: Array, spectrum: Spectrum
 ) -> tuple[Float[Array, "p K"], Float[Array, "K K"], Array]:
-    """For one curve: the data's rows of Q, R, and the doubt, where QR = [W^(1/2) BT; root]."""
+    """For one curve: the data's rows of Q, R, and the ill-conditioning of QR = [W^(1/2) BT; L]."""
     data = safe_sqrt(weights)[:, None] * (design @ spectrum.transform)
-    stiffness = safe_sqrt(jnp.minimum(lam * spectrum.roughness, 1e30))
+    penalty_root = safe_sqrt(jnp.minimum(lam * spectrum.roughness, MOST_PENALTY))
     floor = jax.lax.stop_gradient(epsilon(data) * (jnp.sqrt(weights.sum()) + ~weights.any()))
-    q, r = linalg.qr(jnp.concatenate([data, jnp.diag(jnp.maximum(stiffness, floor))]))
-    return q[: len(data)], r, jax.lax.stop_gradient(10 * floor / abs(jnp.diagonal(r)).min())
+    q, r = linalg.qr(jnp.concatenate([data, jnp.diag(jnp.maximum(penalty_root, floor))]))
+    ill_conditioning = _PIVOT_MARGIN * floor / abs(jnp.diagonal(r)).min()
+    return q[: len(data)], r, jax.lax.stop_gradient(ill_conditioning)
 
 
-def _by_qr(chunk: Chunk, lam: Array, placement: Placement, spectrum: Spectrum) -> Solved:
-    def one(curve: Chunk, lam: Array) -> Solved:
-        q, r, doubt = decompose(curve.weights, placement.design(curve.u), lam, spectrum)
+def _by_qr(chunk: Chunk, lam: Array, placement: Placement, spectrum: Spectrum) -> CurveSolutions:
+    def one(curve: Chunk, lam: Array) -> CurveSolutions:
+        q, r, ill_conditioning = decompose(curve.weights, placement.design(curve.u), lam, spectrum)
         z = linalg.solve_triangular(r, (safe_sqrt(curve.weights) * curve.y) @ q)
         leverage = jnp.sum(q**2, axis=1)
-        return Solved(
+        return CurveSolutions(
             coefficients=spectrum.transform @ z,
             df=leverage.sum(),
             leverage=leverage,
             penalty=lam * spectrum.roughness @ z**2,
             log_determinant=2 * jnp.log(abs(jnp.diagonal(r))).sum(),
-            doubt=doubt,
+            ill_conditioning=ill_conditioning,
         )
 
     return jax.vmap(one)(chunk, lam)

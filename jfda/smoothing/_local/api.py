@@ -1,73 +1,44 @@
-"""Local polynomial regression: the public function and its result."""
+"""Local polynomial regression: the public function."""
 
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
-from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
 from jfda._core.inputs.sample import Sample, read_sample
 from jfda._core.optimise.search import Path
-from jfda._core.results.fit import Fit
 from jfda._core.results.status import Status, announce, holds, known, warn
-from jfda._core.results.summary import count, figure
+from jfda._core.results.summary import count
 from jfda._core.runtime.precision import HostArray, constant, epsilon, namespace, on_host
-from jfda._core.runtime.pytree import static
-from jfda.smoothing._local.setup import arrange, to_unit
-from jfda.smoothing._local.solve import Solution, solve
+from jfda._types import CurvesLike, Number, Times
+from jfda.basis._internal import END_TOLERANCE, TimePoints, to_unit
+from jfda.smoothing._local.result import LocalPolynomialFit
+from jfda.smoothing._local.setup import arrange
+from jfda.smoothing._local.solve import LocalSolution, solve
 from jfda.smoothing._local.weights import KERNELS, Rule
 
+KernelName: TypeAlias = Literal["uniform", "triangular", "epanechnikov", "biweight", "gaussian"]
+Criterion: TypeAlias = Literal["gcv", "cv"]
 
-class LocalPolynomialFit(Fit):
-    """Curves smoothed by local polynomials.
-
-    Attributes:
-        fitted: The curves, or their derivative, at `at`.
-        bandwidth: The window's half-width in the units of `t`, or None if a span was used.
-        span: The share of a curve's points in each window, or None if a bandwidth was used.
-        df: The trace of a curve's smoother matrix S, averaged over curves.
-        noise_variance: The residual sum of squares over points - 2 tr S + tr S'S.
-        path: The bandwidths or spans tried, as `.lams`, and the criterion at each, as `.scores`.
-            One that leaves a window too few points scores infinity. A fixed one has its GCV.
-        subset: The number of each curve's points behind `path`, `df` and `noise_variance`, or
-            None if they use all.
-        status: A `Status`.
-    """
-
-    fitted: Float[Array, "... m"]
-    bandwidth: Float[Array, ""] | None
-    span: Float[Array, ""] | None
-    df: Float[Array, ""]
-    noise_variance: Float[Array, ""]
-    path: Path
-    subset: int | None = static()
-    _model: str = static()
-    _method: str = static()
-
-    def _lines(self) -> list[str]:
-        name = "bandwidth" if self.span is None else "span"
-        curves = count(len(np.atleast_2d(self.fitted)), "curve")
-        lines = [
-            f"{curves} at {count(self.fitted.shape[-1], 'time')}, {self._model}",
-            f"{name} {figure(getattr(self, name))} ({self._method}), df {figure(self.df)}, "
-            f"noise variance {figure(self.noise_variance)}",
-        ]
-        return [*lines, f"scored at {self.subset:,} points of each curve"] if self.subset else lines
+#: `at` is refused if it is rounded by this share of a step between times, and the cause is that
+#: the times lie that many times their range from zero.
+_COARSEST, _FARTHEST = 0.1, 100
 
 
 def local_polynomial(
-    y: Any,
-    t: Any = None,
-    at: Any = None,
+    y: CurvesLike,
+    t: Times | None = None,
+    at: TimePoints | None = None,
     *,
     degree: int = 1,
-    kernel: str = "epanechnikov",
-    bandwidth: Any = "gcv",
+    kernel: KernelName = "epanechnikov",
+    bandwidth: Number | Criterion = "gcv",
     derivative: int = 0,
-    span: Any = None,
-    bandwidth_grid: Any = None,
+    span: Number | Criterion | None = None,
+    bandwidth_grid: ArrayLike | None = None,
     criterion_points: int = 2000,
-    mask: Any = None,
+    mask: ArrayLike | None = None,
 ) -> LocalPolynomialFit:
     """At each time s, fit a polynomial q by minimising sum K((t - s) / h) (y - q(t))^2.
 
@@ -106,7 +77,7 @@ def local_polynomial(
             f"derivative={derivative} needs degree to be at least {derivative}, got {degree}"
         )
     points = checks.integer(criterion_points, "criterion_points", 1)
-    method, grid, refused = _read_amount(bandwidth, span, bandwidth_grid)
+    method, grid, refused = _read_width(bandwidth, span, bandwidth_grid)
     sample = read_sample(y, t, mask).with_gaps()
     origin, end = constant(sample.domain)
     length = namespace(end).where(end == origin, 1, end - origin)
@@ -126,8 +97,8 @@ def local_polynomial(
     return LocalPolynomialFit(
         status=solution.status,
         fitted=solution.fitted[0] if sample.single else solution.fitted,
-        bandwidth=None if rule.nearest else solution.amount,
-        span=solution.amount if rule.nearest else None,
+        bandwidth=None if rule.nearest else solution.width,
+        span=solution.width if rule.nearest else None,
         df=solution.df,
         noise_variance=solution.noise_variance,
         path=Path(solution.grid, solution.scores),
@@ -138,7 +109,7 @@ def local_polynomial(
     )
 
 
-def _read_amount(bandwidth: Any, span: Any, grid: Any) -> tuple[str, HostArray, Any]:
+def _read_width(bandwidth: Any, span: Any, grid: Any) -> tuple[str, HostArray, Any]:
     """The method, the values that it may take, and whether a traced one is out of range."""
     if span is not None and not (isinstance(bandwidth, str) and bandwidth == "gcv"):
         raise ValueError("span sets the windows, so leave out bandwidth")
@@ -148,7 +119,7 @@ def _read_amount(bandwidth: Any, span: Any, grid: Any) -> tuple[str, HostArray, 
             raise ValueError(f"bandwidth_grid needs {name} to name a criterion, but it is a number")
         method, values = "fixed", checks.positive(value, name)[None]
     else:
-        method = checks.option(value, name, ("gcv", "cv"))
+        method = checks.option(value, name, get_args(Criterion))
         if grid is None:
             return method, None, np.False_
         name, values = "bandwidth_grid", on_host(checks.numeric(grid, "bandwidth_grid"))
@@ -172,15 +143,15 @@ def _read_at(at: Any, sample: Sample, length: HostArray) -> tuple[HostArray, Hos
     origin, end = domain = constant(sample.domain)
     size = abs(domain).max()
     rounding = epsilon(raw) * size / length if raw.dtype.kind == "f" else 0
-    coarse = (rounding > 0.1 / p) & (size > 100 * length)
+    coarse = (rounding > _COARSEST / p) & (size > _FARTHEST * length)
     if holds(coarse):
         raise ValueError(
             f"at is {raw.dtype}, which is too coarse for times near {size:.6g}. Pass it as a "
             "NumPy float64 array, outside any transform's arguments, or count times from zero"
         )
     at = on_host(raw)
-    u, slack = to_unit(at, origin, length), 1e-6 + 2 * rounding
-    outside = (u < -slack) | (u > (end - origin) / length + slack)
+    u, tolerance = to_unit(at, origin, length), END_TOLERANCE + 2 * rounding
+    outside = (u < -tolerance) | (u > (end - origin) / length + tolerance)
     if holds(outside):
         raise ValueError(
             f"at{checks.position(outside)} = {at[outside][0]:.12g} is outside the range of t, "
@@ -190,7 +161,9 @@ def _read_at(at: Any, sample: Sample, length: HostArray) -> tuple[HostArray, Hos
     return at, u, coarse | outside.any() | unknown
 
 
-def _report(solution: Solution, sample: Sample, at: HostArray, rule: Rule, method: str) -> None:
+def _report(
+    solution: LocalSolution, sample: Sample, at: HostArray, rule: Rule, method: str
+) -> None:
     """Outside a transform, name the window that failed."""
     name = "span" if rule.nearest else "bandwidth"
     if known(solution.status) is Status.UNIDENTIFIED:

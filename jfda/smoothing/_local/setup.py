@@ -12,14 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jfda._core.inputs.sample import Sample
-from jfda._core.runtime.precision import (
-    HostArray,
-    constant,
-    is_traced,
-    namespace,
-    on_host,
-    to_dtype,
-)
+from jfda._core.runtime.precision import HostArray, constant, namespace, on_host, to_dtype
 from jfda._core.runtime.pytree import Pytree
 
 #: Stands for the time of an absent point, and sorts after every real one.
@@ -44,14 +37,6 @@ class Design(Pytree):
     unsort: Array
 
 
-def to_unit(t: HostArray, origin: HostArray, length: HostArray) -> HostArray:
-    """Times mapped to [0, 1], without rounding a concrete origin to a traced time's type."""
-    if is_traced(t) and not is_traced(origin):
-        rounded = origin.astype(t.dtype)
-        return (t - rounded - float(origin - rounded)) / float(length)
-    return (t - origin) / length
-
-
 def arrange(sample: Sample, u: HostArray, targets: HostArray) -> Design:
     """Group and sort a sample whose times on [0, 1] are `u`."""
     shared = sample.shared_columns() if targets.ndim == 1 else None
@@ -74,18 +59,16 @@ def arrange(sample: Sample, u: HostArray, targets: HostArray) -> Design:
     y, level = (y[..., None], level[:, None]) if shared is None else (y.T[None], level[None])
     targets, order = _sorted(targets, len(times), sample.dtype)
     unsort = namespace(order).argsort(order, axis=1)
-    return to_dtype(
-        Design(
-            times=times,
-            distinct=distinct,
-            count=count,
-            y=y,
-            level=level,
-            targets=targets,
-            unsort=unsort,
-        ),
-        sample.dtype,
+    design = Design(
+        times=times,
+        distinct=distinct,
+        count=count,
+        y=y,
+        level=level,
+        targets=targets,
+        unsort=unsort,
     )
+    return to_dtype(design, sample.dtype)
 
 
 def _sorted(u: HostArray, groups: int, dtype: Any) -> tuple[Any, Any]:

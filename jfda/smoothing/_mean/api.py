@@ -1,8 +1,9 @@
 """The smooth mean of a sample of curves: the public function."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jfda._core.inputs.choice import Choice, read_choice
 from jfda._core.inputs.sample import Sample, fit_sample, read_sample
@@ -10,6 +11,7 @@ from jfda._core.optimise.search import Path
 from jfda._core.results.status import announce
 from jfda._core.runtime.precision import constant, is_traced, precise
 from jfda._core.runtime.rows import Reducer, reduce_rows
+from jfda._types import BasisLike, CurvesLike, Number, PenaltyLike, Times
 from jfda.basis import Basis, Curves, Penalty
 from jfda.basis._internal import b_splines, distinct_times, read_penalty
 from jfda.smoothing._linear.defaults import UNPENALISED, default_basis
@@ -18,7 +20,9 @@ from jfda.smoothing._mean import solve_gaps
 from jfda.smoothing._mean.result import MeanFit
 from jfda.smoothing._mean.solve import reduce, solve
 
-_SPARSE_BREAKS = 35
+#: Sparse curves get a knot for each point of the longest, but the first many if it has fewer. On
+#: their own times they stop at the second, since deleting a curve costs the square of the knots.
+_SPARSE_BREAKS, _MOST_BREAKS = 35, 100
 _IRREPLACEABLE = (
     "lam='cv' deletes each curve in turn, but without one of them the other curves' times do not "
     "determine the mean. Pass a positive number as lam, or use a penalty of lower order"
@@ -27,14 +31,14 @@ _IRREPLACEABLE = (
 
 @precise
 def smooth_mean(
-    y: Any,
-    t: Any = None,
+    y: CurvesLike,
+    t: Times | None = None,
     *,
-    basis: Basis | int | None = None,
-    penalty: Any = 2,
-    lam: Any = "cv",
-    lam_grid: Any = None,
-    mask: Any = None,
+    basis: BasisLike | None = None,
+    penalty: PenaltyLike = 2,
+    lam: Number | Literal["cv"] = "cv",
+    lam_grid: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
 ) -> MeanFit:
     """Estimate the mean of n curves by minimising sum_i |y_i - B_i c|^2 / n + lam c'Rc.
 
@@ -116,7 +120,7 @@ def _mean_basis(basis: Any, sample: Sample, penalty: Penalty) -> Basis:
     most = max(longest, _SPARSE_BREAKS)
     if sample.t.ndim == 2:
         points = sample.t.size if is_traced(sample.mask, sample.t) else distinct_times(sample)
-        return b_splines(None, sample, penalty._degree, min(points, most, 100))
+        return b_splines(None, sample, penalty._degree, min(points, most, _MOST_BREAKS))
     full = default_basis(None, sample, penalty)
     capped = b_splines(None, sample, penalty._degree, most)
     return capped if capped.n_basis < full.n_basis else full

@@ -7,16 +7,19 @@ from jaxtyping import Array, Bool, Float
 
 from jfda._core.optimise.search import Path
 from jfda._core.results import bands
-from jfda._core.results.fit import Fit
 from jfda._core.results.status import holds
 from jfda._core.results.summary import count, figure
-from jfda._core.runtime.precision import precise
 from jfda._core.runtime.pytree import static
 from jfda.basis import Curves
+from jfda.basis._internal import TimePoints
+from jfda.smoothing._linear.result import CurvesFit
 
 
-class MeanFit(Fit):
+class MeanFit(CurvesFit):
     """A smooth mean of curves.
+
+    Its standard errors are the jackknife over whole curves, so they allow any correlation within a
+    curve. They take lambda as given, and leave out the bias of smoothing.
 
     Attributes:
         mean: The mean, as `Curves` of shape ().
@@ -37,30 +40,19 @@ class MeanFit(Fit):
     _replicated: Bool[Array, ""]
     _method: str = static()
 
-    def stderr(self, t: Any, derivative: int = 0) -> Float[Array, "..."]:
-        """The standard error of the mean, or of its derivative, at `t`.
+    @property
+    def _estimate(self) -> Curves:
+        return self.mean
 
-        It is the jackknife over whole curves, so it allows any correlation within a curve. It
-        takes lambda as given, and leaves out the bias of smoothing.
-        """
-        return bands.stderr(self._loadings(t, derivative))
-
-    def band(
-        self, t: Any, level: float = 0.95, derivative: int = 0, simultaneous: bool = False
-    ) -> tuple[Array, Array]:
-        """Lower and upper normal limits, for each time in `t` or for all of them at once."""
-        loadings = self._loadings(t, derivative)
-        return bands.band(self.mean(t, derivative), loadings, level, simultaneous)
-
-    @precise
-    def _loadings(self, t: Any, derivative: int) -> Float[Array, "... r"]:
+    def _spread(self, t: TimePoints, derivative: int, level: Any, whole: bool) -> Array:
         if holds(~self._replicated):
             raise ValueError(
                 "standard errors come from deleting each curve in turn, but without one of these "
                 "curves the rest do not determine the mean. Use more curves, or a larger lam"
             )
         root = Curves(self.mean.basis, bands.compressed(self._deviations, self._replicated))
-        return jnp.moveaxis(root(t, derivative), len(self.mean.shape), -1)
+        loadings = jnp.moveaxis(root(t, derivative), len(self.mean.shape), -1)
+        return bands.spread(loadings, level, whole)
 
     def _lines(self) -> list[str]:
         return [

@@ -20,6 +20,7 @@ from jfda._core.inputs.choice import Choice
 from jfda._core.optimise.search import Path
 from jfda._core.results.status import first_failure, nonfinite
 from jfda._core.runtime.compile import kernel
+from jfda._core.runtime.precision import unit
 from jfda._core.runtime.pytree import Pytree
 
 
@@ -61,22 +62,18 @@ def solve(
     deviations, average = z - average, average + offset * one
     scatter = jnp.sum(deviations**2, axis=0)
     baseline = outside + scatter.sum()
-    size = unit(baseline)
+    size = jax.lax.stop_gradient(unit(baseline))  # the criterion sees data of size 1
 
     def criterion(lam: Array) -> Array:
         kept, removed = spectrum.shrinkage(lam)
-        bias, pull = removed * average / jnp.sqrt(size), kept / others
-        return jnp.sum(n * bias**2 + scatter / size * pull * (2 + pull))
+        bias = removed * average / jnp.sqrt(size)
+        influence = kept / others
+        return jnp.sum(n * bias**2 + scatter / size * influence * (2 + influence))
 
     lam, path = choice.select(criterion, spectrum.bounds)
     path = Path(path.lams, path.scores * size + (0 if n > 1 else jnp.inf))
     deviations = spectrum.shrinkage(lam)[0] * deviations / (n * others) ** 0.5
     return conclude(spectrum, choice, lam, path, baseline, average, deviations, jnp.array(n > 1))
-
-
-def unit(squares: Array) -> Array:
-    """A divisor that lets a criterion see data of size 1, whatever their units."""
-    return jax.lax.stop_gradient(jnp.where(squares > 0, squares, 1))
 
 
 def conclude(

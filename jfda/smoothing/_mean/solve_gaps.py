@@ -11,7 +11,7 @@ The first form solves K equations, and the second one for each of the curve's po
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,14 +26,18 @@ from jfda._core.inputs.sample import Sample
 from jfda._core.optimise.search import Path
 from jfda._core.runtime.chunks import in_chunks
 from jfda._core.runtime.compile import kernel
-from jfda._core.runtime.precision import epsilon, is_traced, namespace, precise
+from jfda._core.runtime.precision import epsilon, is_traced, namespace, precise, unit
 from jfda._core.runtime.pytree import Pytree
 from jfda.basis import Basis, Penalty
 from jfda.smoothing._linear.grid import set_up
-from jfda.smoothing._mean.solve import MeanSolution, conclude, unit
+from jfda.smoothing._mean.solve import MeanSolution, conclude
 
 #: How many numbers a chunk of curves may take, and all the A_i'A_i if they are kept.
 _CHUNK, _KEPT = 2**18, 2**25
+#: Each lambda costs a deletion of every curve, so the search's grid has half the usual points.
+_GRID = 32
+#: A pivot of I - leverage below this power of epsilon is rounding error: a curve is irreplaceable.
+_PIVOT_POWER = 0.7
 
 
 class Pooled(Pytree):
@@ -45,6 +49,16 @@ class Pooled(Pytree):
     index: Int[Array, "n m"]
     #: The coordinates of the constant 1.
     one: Float[Array, " K"]
+
+
+class _Deletion(NamedTuple):
+    """What deleting a curve does."""
+
+    #: What it adds to that curve's squared error.
+    excess: Array
+    #: s_i, and whether the other curves determine it.
+    step: Array
+    regular: Array
 
 
 def pool(sample: Sample, basis: Basis, penalty: Penalty) -> tuple[Any, Pooled, Any]:
@@ -68,12 +82,9 @@ def pool(sample: Sample, basis: Basis, penalty: Penalty) -> tuple[Any, Pooled, A
         if width < min(basis.n_basis, mask.shape[1]):
             observed = np.arange(len(y))[:, None], np.argsort(~mask, axis=1)[:, :width]
             y, index = y[observed], index[observed]
+    pooled = Pooled(spectrum=grid.spectrum, table=table, index=index, one=grid.one)
     with np.errstate(over="ignore"):  # what lies under the mask may be anything
-        return (
-            y.astype(sample.dtype),
-            Pooled(spectrum=grid.spectrum, table=table, index=index, one=grid.one),
-            log_unit,
-        )
+        return y.astype(sample.dtype), pooled, log_unit
 
 
 @kernel()
@@ -93,7 +104,7 @@ def solve(y: Float[Array, "n m"], pooled: Pooled, choice: Choice) -> MeanSolutio
     average = jnp.zeros(len(table), y.dtype).at[index].add(y) @ table / n
     residual = y - (table @ average)[index]
     average, baseline = average + offset * pooled.one, jnp.sum(residual**2)
-    size = unit(baseline)
+    size = lax.stop_gradient(unit(baseline))  # the criterion sees data of size 1
     residual = residual / jnp.sqrt(size)
 
     def moments(rows: Array, errors: Array) -> tuple[Array, Array]:
@@ -102,63 +113,63 @@ def solve(y: Float[Array, "n m"], pooled: Pooled, choice: Choice) -> MeanSolutio
     keep = m > k and len(y) * k * k <= _KEPT
     stored = by_curve(moments, index, residual) if keep else None
 
-    def deleted(lam: Array) -> tuple[Array, Array, Array]:
+    def deleted(lam: Array) -> _Deletion:
         kept, removed = spectrum.shrinkage(lam * (n - 1) / n)
-        terms = jnp.sqrt(jnp.where(kept > 0, kept, 1) / n), removed * average / jnp.sqrt(size)
+        scale = jnp.sqrt(unit(kept) / n)  # D^(-1/2)
+        w = removed * average / jnp.sqrt(size)
         if m <= k:
-            return by_curve(lambda i, e: _by_points(table[i], e, *terms), index, residual)
+            return by_curve(lambda i, e: _by_points(table[i], e, scale, w), index, residual)
         if stored is None:
-            return by_curve(lambda i, e: _by_moments(*moments(i, e), *terms), index, residual)
-        return by_curve(lambda g, b: _by_moments(g, b, *terms), *stored, cost=k * k)
+            return by_curve(lambda i, e: _by_moments(*moments(i, e), scale, w), index, residual)
+        return by_curve(lambda g, b: _by_moments(g, b, scale, w), *stored, cost=k * k)
 
-    def determined(lam: Array, solid: Array) -> Array:
-        return solid.all() & (n > 1) & spectrum.determines_fit(lam)
+    def determined(lam: Array, deletion: _Deletion) -> Array:
+        return deletion.regular.all() & (n > 1) & spectrum.determines_fit(lam)
 
-    def criterion(lam: Array) -> Array:
-        excess, _, solid = deleted(lam)
-        return jnp.where(determined(lam, solid), excess.sum(), jnp.inf)
+    def score(lam: Array, deletion: _Deletion) -> Array:
+        return jnp.where(determined(lam, deletion), deletion.excess.sum(), jnp.inf)
 
     lam = choice.values
     if choice.searches:
-        lam, path = choice.select(criterion, spectrum.bounds, batch=1, points=32)
-    excess, steps, solid = deleted(lam)
+        lam, path = choice.select(
+            lambda lam: score(lam, deleted(lam)), spectrum.bounds, batch=1, points=_GRID
+        )
+    final = deleted(lam)
     if not choice.searches:  # `select` would repeat every deletion
-        path = Path(lam[None], jnp.where(determined(lam, solid), excess.sum(), jnp.inf)[None])
-    steps = present[:, None] * steps
+        path = Path(lam[None], score(lam, final)[None])
+    steps = present[:, None] * final.step
     deviations = present[:, None] * (steps - steps.sum(axis=0) / n) * jnp.sqrt(size * (n - 1) / n)
-    path, replicated = Path(path.lams, path.scores * size), determined(lam, solid)
+    path, replicated = Path(path.lams, path.scores * size), determined(lam, final)
     return conclude(spectrum, choice, lam, path, baseline, average, deviations, replicated)
 
 
-def _by_points(design: Array, errors: Array, scale: Array, w: Array) -> tuple[Array, Array, Array]:
-    """What deletion adds to a curve's squared error, s_i, and whether s_i is determined."""
+def _by_points(design: Array, errors: Array, scale: Array, w: Array) -> _Deletion:
+    """The second form of s_i, from A_i and e_i."""
     scaled = design * scale
-    left_out, solid = _solve_deleted(scaled @ scaled.T, errors + design @ w)
+    left_out, regular = _solve_deleted(scaled @ scaled.T, errors + design @ w)
     step = w + scale * (left_out @ scaled)
     moved = design @ step
-    return moved @ (2 * errors + moved), step, solid
+    return _Deletion(excess=moved @ (2 * errors + moved), step=step, regular=regular)
 
 
-def _by_moments(gram: Array, crossed: Array, scale: Array, w: Array) -> tuple[Array, Array, Array]:
-    """As `_by_points`, from A_i'A_i and A_i'e_i."""
-    solved, solid = _solve_deleted(scale[:, None] * gram * scale, scale * (crossed + gram @ w))
+def _by_moments(gram: Array, crossed: Array, scale: Array, w: Array) -> _Deletion:
+    """The first form of s_i, from A_i'A_i and A_i'e_i."""
+    solved, regular = _solve_deleted(scale[:, None] * gram * scale, scale * (crossed + gram @ w))
     step = w + scale * solved
-    return step @ (2 * crossed + gram @ step), step, solid
+    return _Deletion(excess=step @ (2 * crossed + gram @ step), step=step, regular=regular)
 
 
 def _solve_deleted(leverage: Array, target: Array) -> tuple[Array, Array]:
     """Solve (I - leverage) x = target, and say whether rounding left that matrix regular."""
     eye = jnp.eye(len(target), dtype=target.dtype)
     factor = linalg.cholesky(lax.stop_gradient(eye - leverage))
-    solid = jnp.all(jnp.diagonal(factor) ** 2 > epsilon(target) ** 0.7)
-    factor = jnp.where(solid, factor, eye)
+    regular = jnp.all(jnp.diagonal(factor) ** 2 > epsilon(target) ** _PIVOT_POWER)
+    factor = jnp.where(regular, factor, eye)
     # This reuses the factor for derivatives, which is far cheaper than differentiating it.
     solution = lax.custom_linear_solve(
         precise(lambda x: x - leverage @ x),
         target,
-        lambda _, b: linalg.solve_triangular(
-            factor.T, linalg.solve_triangular(factor, b, lower=True)
-        ),
+        lambda _, b: linalg.cho_solve(factor, b),
         symmetric=True,
     )
-    return solution, solid
+    return solution, regular

@@ -1,36 +1,48 @@
 """Penalised least-squares smoothing: the public function."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Literal, TypeAlias, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
 from jfda._core.inputs.choice import read_choice
 from jfda._core.inputs.sample import Sample, fit_sample, read_padded_sample, read_sample
-from jfda._core.results.status import announce, holds, warn
+from jfda._core.results.status import Status, announce, holds, warn
+from jfda._core.runtime.precision import namespace
+from jfda._core.runtime.rows import as_input, reduce_rows
 from jfda._core.runtime.sharding import shardable
-from jfda.basis import Basis
-from jfda.basis._internal import read_penalty
+from jfda._types import BasisLike, CurvesLike, Number, PenaltyLike, Times
+from jfda.basis import Curves
+from jfda.basis._internal import place, read_penalty
+from jfda.smoothing._linear import systems
 from jfda.smoothing._linear.defaults import UNPENALISED, default_basis
-from jfda.smoothing._spline.result import SmoothFit
-from jfda.smoothing._spline.setup import Request, dispatch
-from jfda.smoothing._spline.weights import read_weights
+from jfda.smoothing._spline import solve, solve_gaps
+from jfda.smoothing._spline.result import SmoothFit, build_fit
+from jfda.smoothing._spline.setup import SmoothOptions, SmoothSetup
+from jfda.smoothing._spline.stderr import SplineSmoother
+from jfda.smoothing._spline.weights import Weights, read_weights, require_independent
 
-CRITERIA = ("gcv", "loo", "reml")
+Criterion: TypeAlias = Literal["gcv", "loo", "reml"]
+CRITERIA = get_args(Criterion)
 
 
 @shardable
 def smooth(
-    y: Any,
-    t: Any = None,
+    y: CurvesLike,
+    t: Times | None = None,
     *,
-    basis: Basis | int | None = None,
-    penalty: Any = 2,
-    lam: Any = "gcv",
-    lam_grid: Any = None,
-    df: Any = None,
+    basis: BasisLike | None = None,
+    penalty: PenaltyLike = 2,
+    lam: Number | Sequence[float] | Criterion = "gcv",
+    lam_grid: ArrayLike | None = None,
+    df: Number | Sequence[float] | None = None,
     per_curve: bool = False,
-    weights: Any = None,
-    df_discount: Any = 1.0,
-    mask: Any = None,
+    weights: ArrayLike | None = None,
+    df_discount: Number = 1.0,
+    mask: ArrayLike | None = None,
 ) -> SmoothFit:
     """Fit each curve by minimising (y - Bc)'W(y - Bc) + lam c'Rc.
 
@@ -66,10 +78,10 @@ def smooth(
 
     def fit(sample: Sample) -> SmoothFit:
         chosen = default_basis(basis, sample, penalty)
-        request = Request(
+        options = SmoothOptions(
             basis=chosen, penalty=penalty, choice=choice, per_curve=bool(shape), discount=discount
         )
-        return dispatch(sample, read_weights(weights, sample), request)
+        return _dispatch(sample, read_weights(weights, sample), options)
 
     if weights is not None:
         sample = sample.with_gaps()  # the weights of gaps are not checked
@@ -78,7 +90,71 @@ def smooth(
     return result
 
 
-def report(fit: Any) -> None:
+def _dispatch(sample: Sample, weights: Weights, options: SmoothOptions) -> SmoothFit:
+    """Curves that all have the same gaps and weights still share one smoother."""
+    if weights.shared is not None and weights.shared.ndim == 2:
+        require_independent(options.choice)
+        if sample.mask is not None:
+            raise ValueError("a weight matrix needs complete curves on one grid, but y has gaps")
+    keep = sample.shared_columns()
+    if keep is None or weights.each is not None:
+        return _with_gaps(sample, weights, options)
+    if sample.mask is None:
+        return _on_one_grid(sample, weights.shared, options)
+    filled = namespace(sample.y).where(keep, sample.y, sample.y[:, [int(keep.argmax())]])
+    shared = keep * (1.0 if weights.shared is None else weights.shared)
+    return _on_one_grid(dataclasses.replace(sample, y=filled), shared, options)
+
+
+def _on_one_grid(sample: Sample, weights: Any, options: SmoothOptions) -> SmoothFit:
+    setup = SmoothSetup(sample, weights, options)
+    each, totals = reduce_rows(setup.reducer, sample.y, sample.dtype, sample.valid)
+    solution = setup.solve(totals, each)
+    coefficients = solve.coefficients(each.z, setup.grid, solution.lam)
+    return setup.result(solution, coefficients[0] if sample.single else coefficients)
+
+
+def _with_gaps(sample: Sample, weights: Weights, options: SmoothOptions) -> SmoothFit:
+    shape, dtype, choice = sample.y.shape, sample.dtype, options.choice
+    reference, log_unit = systems.reference(options.basis, options.penalty, dtype)
+    placement, u = place(options.basis, sample.t, dtype)
+    each = weights.shared if weights.each is None else weights.each
+    each = None if each is None else namespace(each).broadcast_to(each.astype(dtype), shape)
+    observed = solve_gaps.Observed(
+        mask=np.ones(shape, bool) if sample.mask is None else sample.mask, weights=each, u=u
+    )
+    coefficients, solution, undetermined = solve_gaps.solve(
+        as_input(sample.y, dtype),
+        observed,
+        placement,
+        reference,
+        choice.scaled(log_unit, dtype),
+        options.discount,
+        options.per_curve,
+    )
+    if holds(undetermined):
+        raise ValueError(
+            f"{checks.listing(np.flatnonzero(undetermined), 'curve')}: too few distinct times are "
+            "observed to determine the functions that the penalty leaves free. Drop such curves, "
+            "use a penalty of lower order with lam > 0, or use fpca, which pools the curves"
+        )
+    if choice.method == "df" and holds(solution.status == Status.INVALID):
+        raise ValueError(
+            f"df={choice.values} is out of reach: it must lie between what the penalty leaves free "
+            "and the number of observed points or basis functions"
+        )
+    smoother = SplineSmoother(
+        spectrum=reference.spectrum,
+        lam=solution.lam,
+        residual_df=solution.residual_df,
+        placement=placement,
+        observed=observed,
+    )
+    curves = Curves(options.basis, coefficients[0] if sample.single else coefficients)
+    return build_fit(curves, sample.t, choice, solution, smoother, log_unit)
+
+
+def report(fit: SmoothFit) -> None:
     """Outside a transform, raise or warn for whatever went wrong."""
     announce(
         fit.status,

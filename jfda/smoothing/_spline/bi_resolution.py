@@ -4,6 +4,7 @@ from typing import Any
 
 from jfda._core.inputs import checks
 from jfda._core.runtime.precision import precise
+from jfda._types import BasisLike, CurvesLike, PenaltyLike, Times
 from jfda.basis import Basis, BSplineBasis, Curves
 from jfda.basis._internal import Joined, OnSecond, read_penalty
 from jfda.smoothing._spline.api import smooth
@@ -28,12 +29,12 @@ class BiResolutionFit(SmoothFit):
 
 @precise
 def bi_resolution(
-    y: Any,
-    t: Any = None,
+    y: CurvesLike,
+    t: Times | None = None,
     *,
     smooth_basis: Basis,
-    rough_basis: Basis | int = 40,
-    penalty: Any = 2,
+    rough_basis: BasisLike = 40,
+    penalty: PenaltyLike = 2,
     **options: Any,
 ) -> BiResolutionFit:
     """Fit each curve by minimising |y - Ad - Bc|^2 + lam c'Rc.

@@ -1,22 +1,35 @@
 """The result of `smooth`."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
+from jfda._core.inputs.choice import Choice
 from jfda._core.optimise.search import Path
-from jfda._core.results import bands
-from jfda._core.results.fit import Fit
 from jfda._core.results.status import holds, warn
 from jfda._core.results.summary import count, figure
-from jfda._core.runtime.precision import HostArray, is_traced, on_host, precise, to_dtype
-from jfda._core.runtime.pytree import static, thaw
+from jfda._core.runtime.precision import HostArray, is_traced, namespace, on_host, precise, to_dtype
+from jfda._core.runtime.pytree import freeze, static, thaw
+from jfda._types import Number
 from jfda.basis import Basis, BSplineBasis, Curves
-from jfda.basis._internal import inner_products, quadrature
-from jfda.smoothing._spline import stderr as _errors
+from jfda.basis._internal import TimePoints, inner_products, quadrature
+from jfda.smoothing._linear.criteria import SmoothSolution
+from jfda.smoothing._linear.result import CurvesFit
+from jfda.smoothing._spline.stderr import SplineSmoother, at_own_times, linear_filter, spread
+
+ErrorKind: TypeAlias = Literal["bayesian", "sampling"]
+
+#: With fewer residual degrees of freedom than this, a fit interpolates and cannot show the noise.
+_LEAST_RESIDUAL_DF = 0.5
+#: A probe may jump, so it is integrated on this many short pieces.
+_PROBE_PIECES = 2000
+#: A covariance may be asymmetric or negative by this share, as one computed in float32 is.
+_COVARIANCE_ROUNDING = 1e-5
 
 
 class Probe(NamedTuple):
@@ -26,7 +39,7 @@ class Probe(NamedTuple):
     stderr: Array
 
 
-class SmoothFit(Fit):
+class SmoothFit(CurvesFit):
     """Smoothed curves.
 
     With `per_curve=True`, each of `lam`, `df`, `gcv` and `noise_variance` has one value for each
@@ -53,7 +66,7 @@ class SmoothFit(Fit):
     #: The shared times, or else where each curve has a time of its own.
     _t: Any
     _timed: Any
-    _smoother: _errors.Smoother
+    _smoother: SplineSmoother
     _method: str = static()
 
     @property
@@ -61,11 +74,16 @@ class SmoothFit(Fit):
         """The curves at the data's times, gaps included, in the shape of `y`."""
         if self._timed is None:
             return self.curves(thaw(self._t))
-        return _errors.at_own_times(self._smoother, self.curves.coefficients, self._timed)
+        return at_own_times(self._smoother, self.curves.coefficients, self._timed)
 
     @precise
     def stderr(
-        self, t: Any, derivative: int = 0, *, kind: str | None = None, error_covariance: Any = None
+        self,
+        t: TimePoints,
+        derivative: int = 0,
+        *,
+        kind: ErrorKind | None = None,
+        error_covariance: ArrayLike | None = None,
     ) -> Array:
         """The standard errors of `curves(t, derivative)`, in the same shape.
 
@@ -77,71 +95,85 @@ class SmoothFit(Fit):
             error_covariance: The errors' variances, (p,), or covariance, (p, p), in place of the
                 fitted noise variance. The errors are then of the sampling kind.
         """
-        return self._spread(self.curves.basis._matrix(t, derivative), kind, error_covariance)
+        return self._spread(t, derivative, None, False, kind=kind, errors=error_covariance)
 
-    @precise
     def band(
         self,
-        t: Any,
-        level: float = 0.95,
+        t: TimePoints,
+        level: Number = 0.95,
         derivative: int = 0,
         simultaneous: bool = False,
         *,
-        kind: str | None = None,
-        error_covariance: Any = None,
+        kind: ErrorKind | None = None,
+        error_covariance: ArrayLike | None = None,
     ) -> tuple[Array, Array]:
         """Lower and upper limits that cover each time in `t`, or all of them at once.
 
         The keyword arguments are those of `stderr`.
         """
-        functionals, level = self.curves.basis._matrix(t, derivative), bands.read_level(level)
-        half = self._spread(functionals, kind, error_covariance, level, bool(simultaneous))
-        estimate = self.curves(t, derivative)
-        return estimate - half, estimate + half
+        return self._band(t, level, derivative, simultaneous, kind=kind, errors=error_covariance)
 
     @precise
-    def probe(self, xi: Any, *, kind: str | None = None, error_covariance: Any = None) -> Probe:
+    def probe(
+        self,
+        xi: Curves | Callable[[Any], ArrayLike] | ArrayLike,
+        *,
+        kind: ErrorKind | None = None,
+        error_covariance: ArrayLike | None = None,
+    ) -> Probe:
         """The integral of xi(t) x(t) for each curve x, and its standard error.
 
         `xi` is `Curves`, a function of an array of times, or its values at the data's times. The
         keyword arguments are those of `stderr`.
         """
         functionals = _integrals(xi, self.curves.basis, self._t)
-        return Probe(
-            self.curves._apply(functionals), self._spread(functionals, kind, error_covariance)
-        )
+        stderr = self._spread_of(functionals, None, False, kind, error_covariance)
+        return Probe(value=self.curves._apply(functionals), stderr=stderr)
 
     @precise
     def linear_filter(
-        self, t: Any, derivative: int = 0, *, curve: int = 0
+        self, t: TimePoints, derivative: int = 0, *, curve: int = 0
     ) -> Float[Array, "... p"]:
         """The weights on one curve's observations that give its estimate at each time in `t`."""
         n = len(self.curves) if self.curves.shape else 1
         if checks.integer(curve, "curve") >= n:
             raise IndexError(f"curve {curve} is out of range for {count(n, 'curve')}")
         functionals = self.curves.basis._matrix(t, derivative)
-        found = _errors.linear_filter(self._smoother, self._flat(functionals), curve)
+        found = linear_filter(self._smoother, self._flat(functionals), curve)
         return found.reshape(*functionals.shape[:-1], -1)
 
     def _flat(self, functionals: HostArray) -> Any:
         return to_dtype(functionals.reshape(-1, functionals.shape[-1]), self.df.dtype)
 
+    @property
+    def _estimate(self) -> Curves:
+        return self.curves
+
     def _spread(
-        self, functionals: HostArray, kind: Any, errors: Any, level: Any = None, whole: bool = False
+        self,
+        t: TimePoints,
+        derivative: int,
+        level: Any,
+        whole: bool,
+        kind: ErrorKind | None = None,
+        errors: Any = None,
+    ) -> Array:
+        return self._spread_of(self.curves.basis._matrix(t, derivative), level, whole, kind, errors)
+
+    def _spread_of(
+        self, functionals: HostArray, level: Any, whole: bool, kind: Any, errors: Any
     ) -> Array:
         kind = "bayesian" if kind is None and errors is None else kind or "sampling"
         checks.option(kind, "kind", ("bayesian", "sampling"))
         if errors is not None:
             errors = to_dtype(_read_errors(errors, kind, self._smoother.points), self.df.dtype)
-        elif holds(self._smoother.residual_df < 0.5):
+        elif holds(self._smoother.residual_df < _LEAST_RESIDUAL_DF):
             warn(
                 "the fit interpolates the data, so they cannot show the noise and these errors "
                 "are too small. Smooth more, with lam='reml' or df, or pass error_covariance"
             )
         flat = self._flat(functionals)
-        found = _errors.spread(
-            self._smoother, flat, self.noise_variance, errors, level, kind, whole
-        )
+        found = spread(self._smoother, flat, self.noise_variance, errors, level, kind, whole)
         # A curve that could not be fitted has no standard error either.
         found = found + 0 * self.curves.coefficients[..., :1]
         return found.reshape(*self.curves.shape, *functionals.shape[:-1])
@@ -156,13 +188,38 @@ class SmoothFit(Fit):
         ]
 
 
+def build_fit(
+    curves: Curves,
+    t: HostArray,
+    choice: Choice,
+    solution: SmoothSolution,
+    smoother: SplineSmoother,
+    log_unit: HostArray,
+) -> SmoothFit:
+    """A kernel's solution as a fit, with lambda in the user's units."""
+    lam, path = choice.report(solution.lam, solution.path, log_unit)
+    return SmoothFit(
+        status=solution.status,
+        curves=curves,
+        lam=lam,
+        df=solution.df,
+        gcv=solution.gcv,
+        noise_variance=solution.noise_variance,
+        path=path,
+        basis_limited=solution.basis_limited,
+        _t=freeze(t) if t.ndim == 1 else None,
+        _timed=None if t.ndim == 1 else ~namespace(t).isnan(t),
+        _smoother=smoother,
+        _method=choice.method,
+    )
+
+
 def _integrals(xi: Any, basis: Basis, t: Any) -> Float[HostArray, "... K"]:
     """The integrals of a probe times each basis function."""
     if isinstance(xi, Curves):
         coefficients = on_host(xi.coefficients)
         return coefficients @ inner_products(xi.basis, basis)
-    # Many short pieces, since a probe may jump.
-    u, w = quadrature(basis, BSplineBasis((0, 1), 2000, order=1))
+    u, w = quadrature(basis, BSplineBasis((0, 1), _PROBE_PIECES, order=1))
     at = basis._times(u)
     if callable(xi):
         values = on_host(xi(at))
@@ -191,6 +248,7 @@ def _read_errors(value: Any, kind: str, p: int) -> HostArray:
     checks.finite(errors, "error_covariance")
     if not is_traced(errors):
         values = np.linalg.eigvalsh(errors) if errors.ndim == 2 else errors
-        if max(-values.min(), abs(errors - errors.T).max()) > 1e-5 * abs(values).max():
+        defect = max(-values.min(), abs(errors - errors.T).max())
+        if defect > _COVARIANCE_ROUNDING * abs(values).max():
             raise ValueError("error_covariance must be symmetric, with no negative variance")
     return errors

@@ -16,11 +16,14 @@ from jfda._core.inputs.choice import Choice
 from jfda._core.optimise.search import Path, solve_decreasing
 from jfda._core.results.status import first_failure, nonfinite
 from jfda._core.runtime.compile import kernel
-from jfda._core.runtime.precision import ratio
+from jfda._core.runtime.precision import ratio, unit
 from jfda._core.runtime.pytree import Pytree
 from jfda.smoothing._linear import resolution
-from jfda.smoothing._linear.criteria import Solution, diagonal_reml, goodness_of_fit
+from jfda.smoothing._linear.criteria import SmoothSolution, diagonal_reml, goodness_of_fit
 from jfda.smoothing._linear.grid import Grid
+
+#: A df target is sought this far in log lambda past the extreme roughnesses, where df is flat.
+_DF_MARGIN = 20
 
 
 class Projected(Pytree):
@@ -32,6 +35,14 @@ class Projected(Pytree):
     residual: Float[Array, "n p"] | None
 
 
+class TimeProducts(Pytree):
+    """For pooled leave-one-out: sums over curves of products of z and the residual outside it."""
+
+    residual_squares: Float[Array, " p"]
+    residual_by_z: Float[Array, "p K"]
+    z_by_z: Float[Array, "K K"]
+
+
 class Totals(Pytree):
     """Sums over curves. Those of two batches add."""
 
@@ -39,8 +50,7 @@ class Totals(Pytree):
     squares: Float[Array, " K"]
     outside: Float[Array, ""]
     residuals: resolution.Residuals
-    #: For pooled leave-one-out: each time's squared residual, residual by z, and z by z.
-    products: tuple[Array, Array, Array] | None
+    products: TimeProducts | None
 
 
 @kernel("loo", "per_curve")
@@ -54,10 +64,15 @@ def reduce(
     z = centred + offset * grid.one
     residual = products = None
     if loo:
-        residual = (y - offset - centred @ grid.columns.T) * (grid.slack > 0)
+        residual = (y - offset - centred @ grid.columns.T) * (grid.one_minus_leverage > 0)
     if residual is not None and not per_curve:
         counted = valid[:, None] * z
-        products, residual = (valid @ residual**2, residual.T @ counted, z.T @ counted), None
+        products = TimeProducts(
+            residual_squares=valid @ residual**2,
+            residual_by_z=residual.T @ counted,
+            z_by_z=z.T @ counted,
+        )
+        residual = None
     residuals = resolution.inspect(y, valid, grid)
     totals = Totals(
         count=valid.sum(),
@@ -72,7 +87,7 @@ def reduce(
 @kernel()
 def solve(
     totals: Totals, each: Projected | None, grid: Grid, choice: Choice, discount: Array
-) -> Solution:
+) -> SmoothSolution:
     """Choose one lambda from the totals, or one for `each` curve."""
     spectrum = grid.spectrum
     if each is None:
@@ -81,7 +96,7 @@ def solve(
         squares, outside = each.z**2, each.outside
     # Criteria see data of size 1, whatever their units.
     size = outside + jnp.sum(squares * (spectrum.roughness > 0), axis=-1)
-    size = jax.lax.stop_gradient(jnp.where(size > 0, size, 1))
+    size = jax.lax.stop_gradient(unit(size))
     data = squares / size[..., None], outside / size, grid.points
     shape, batch = size.shape, None if each is None else 1
 
@@ -111,7 +126,7 @@ def solve(
         NONFINITE=nonfinite(totals, lam, final.sse),
         UNIDENTIFIED=~spectrum.determines_fit(lam),
     )
-    return Solution(
+    return SmoothSolution(
         lam=lam,
         path=Path(path.lams, scores),
         df=final.df,
@@ -133,7 +148,9 @@ def coefficients(z: Float[Array, "n K"], grid: Grid, lam: Array) -> Float[Array,
 def _lam_for_df(grid: Grid, target: Array) -> Array:
     spectrum = grid.spectrum
     positive = jnp.where(spectrum.roughness * spectrum.seen > 0, spectrum.roughness, 1)
-    bounds = -jnp.log(jnp.stack([positive.max(), positive.min()])) + jnp.array([-20, 20])
+    bounds = -jnp.log(jnp.stack([positive.max(), positive.min()])) + jnp.array(
+        [-_DF_MARGIN, _DF_MARGIN]
+    )
     return solve_decreasing(
         lambda lam: spectrum.shrinkage(lam)[0].sum(axis=-1), target, bounds, shape=target.shape
     )
@@ -143,13 +160,13 @@ def _leave_one_out(totals: Totals, each: Projected | None, grid: Grid, lam: Arra
     """The mean of w (residual / (1 - leverage))^2."""
     removed, columns = grid.spectrum.shrinkage(lam)[1], grid.columns
     weights = 1 if grid.weights is None else grid.weights
-    unexplained = grid.slack + weights * (removed @ (columns**2).T)
+    one_minus_leverage = grid.one_minus_leverage + weights * (removed @ (columns**2).T)
     if each is not None:
         assert each.residual is not None
         squares = (each.residual + (removed * each.z) @ columns.T) ** 2
     else:
-        assert totals.products is not None
-        outside, crossed, scatter = totals.products
-        part = columns * removed
-        squares = (outside + jnp.sum(part * (2 * crossed + part @ scatter), axis=1)) / totals.count
-    return jnp.sum(weights * ratio(squares, unexplained**2), axis=-1) / grid.points
+        sums, part = totals.products, columns * removed
+        assert sums is not None
+        added = jnp.sum(part * (2 * sums.residual_by_z + part @ sums.z_by_z), axis=1)
+        squares = (sums.residual_squares + added) / totals.count
+    return jnp.sum(weights * ratio(squares, one_minus_leverage**2), axis=-1) / grid.points

@@ -1,5 +1,6 @@
 """Smoothing of curves that each have their own gaps, weights or times."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,14 +12,33 @@ from jfda._core.optimise.search import Path, solve_decreasing
 from jfda._core.results.status import first_failure, nonfinite
 from jfda._core.runtime.chunks import chunk_size, in_chunks
 from jfda._core.runtime.compile import kernel
-from jfda._core.runtime.precision import HostArray, epsilon, ratio
+from jfda._core.runtime.precision import HostArray, epsilon, ratio, unit
 from jfda._core.runtime.pytree import Pytree, static
 from jfda._core.runtime.rows import spread_rows
 from jfda.basis._internal import Placement
 from jfda.smoothing._linear import systems
-from jfda.smoothing._linear.criteria import GoodnessOfFit, Solution, reml
-from jfda.smoothing._linear.resolution import limited_with_gaps
+from jfda.smoothing._linear.criteria import GoodnessOfFit, SmoothSolution, reml
+from jfda.smoothing._linear.resolution import INSPECTED, limited_with_gaps
 from jfda.smoothing._linear.systems import Chunk, Reference
+
+#: Each lambda costs a solve of every curve, so searches are short: a grid for a shared lambda or
+#: for one each, and then this many steps to the minimum.
+_GRID, _GRID_PER_CURVE, _STEPS = 16, 24, 8
+#: The search starts where a curve's roughest direction loses a hundredth, and ends where the
+#: smoothest penalised one keeps a ten-thousandth.
+_LEAST_SHRINKAGE, _MOST_SHRINKAGE = 0.01, 1e4
+#: A curve with more points than functions cannot interpolate, so may want less penalty still. Its
+#: search starts lower by this power of functions over points, but by no more than that factor.
+_SURPLUS_POWER, _SURPLUS_FACTOR = 8, 1e-4
+#: Near interpolation GCV and leave-one-out are ratios of rounding errors. They are held flat below
+#: this many sqrt(eps) times the start of a curve's own search.
+_FLAT_BELOW = 1e3
+#: A df target is sought this much further in log lambda, and must be met within that many df.
+_DF_MARGIN, _DF_TOLERANCE = 5, 1e-2
+#: Above the first ill-conditioning a fit is inaccurate, and above the second it is undetermined.
+_INACCURATE, _UNDETERMINED = 1e-2, 0.3
+#: Below these many epsilons, a point's residual df and 1 - leverage are rounding error.
+_DF_ROUNDING, _LEVERAGE_ROUNDING = 300, 100
 
 
 class Observed(Pytree):
@@ -37,24 +57,53 @@ class Measured(Pytree):
     """Each curve's fit at one lambda."""
 
     coefficients: Float[Array, "n K"]
-    tally: GoodnessOfFit
+    goodness: GoodnessOfFit
     leave_one_out: Float[Array, " n"]
     penalised_sse: Float[Array, " n"]
     log_determinant: Float[Array, " n"]
-    doubt: Float[Array, " n"]
+    ill_conditioning: Float[Array, " n"]
     highest_leverage: Float[Array, " n"]
 
 
-class Problem(Pytree):
+class GapsProblem(Pytree):
     """All the curves, which are solved a chunk at a time."""
 
     y: Float[Array, "n p"]
     observed: Observed
     placement: Placement
     reference: Reference
+    points: Float[Array, " n"]
+    total_weight: Float[Array, " n"]
     #: Weights are divided by this, so that nothing depends on their scale.
     typical_weight: Array
-    most: int = static()
+    discount: Array
+    per_curve: bool = static()
+    #: What no lambda changes, with the curves on the first axis, once `prepare` has found it.
+    stored: Any = None
+
+    @property
+    def lam_shape(self) -> tuple[int, ...]:
+        return self.points.shape if self.per_curve else ()
+
+    @property
+    def nullity(self) -> Array:
+        """How many functions the penalty leaves free."""
+        return jnp.sum(self.reference.spectrum.roughness == 0)
+
+    @property
+    def identifiable(self) -> Bool[Array, " n"]:
+        """Which curves have points enough for those functions."""
+        return (self.points >= self.nullity) & (self.points > 0)
+
+    @property
+    def informative(self) -> Bool[Array, " n"]:
+        """Which curves have points to spare, and so say something about lambda."""
+        return self.points > self.nullity * self.discount
+
+    def mean(self, x: Float[Array, " n"], counted: Bool[Array, " n"]) -> Array:
+        """The average over the counted curves that share a lambda."""
+        x = jnp.where(counted, x, 0)
+        return x if self.per_curve else ratio(x.sum(), counted.sum(dtype=x.dtype))
 
     def chunk(self, y: Array, observed: Observed) -> tuple[Chunk, Array]:
         """Some curves, less an offset each where the penalty allows, and those offsets."""
@@ -65,42 +114,53 @@ class Problem(Pytree):
         offset = jax.lax.stop_gradient(offset)
         return Chunk(y=jnp.where(seen, y - offset, 0), weights=weights, u=observed.u), offset
 
-    def prepare(self) -> Any:
-        """For a search: what no lambda changes, with the curves on the first axis."""
+    def by_chunk(self, function: Callable[..., Any], *others: Any) -> Any:
+        """`function(chunk, offset, *others)` for all curves. The others have a row for each."""
+        size = len(self.reference.one)
+        cost = (self.y.shape[1] + size) * (size if self.reference.rows is None else 1)
+        most = chunk_size(cost * (1 if self.observed.u is None else 4))
 
         def some(rows: Any) -> Any:
-            prepared = systems.prepare(self.chunk(*rows)[0], self.placement, self.reference)
+            y, observed, *rest = rows
+            return function(*self.chunk(y, observed), *rest)
+
+        return in_chunks(some, (self.y, self.observed, *others), most)
+
+    def prepare(self) -> "GapsProblem":
+        """The same problem, ready to be solved at many lambdas."""
+
+        def some(chunk: Chunk, _: Array) -> Any:
+            prepared = systems.prepare(chunk, self.placement, self.reference)
             return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), prepared)
 
-        return in_chunks(some, (self.y, self.observed), self.most)
+        return self._replace(stored=self.by_chunk(some))
 
-    def measure(self, lam: Array, points: Array, stored: Any, *fields: str) -> Any:
-        """The named fields of `Measured`, for lambda in the kernel's units."""
+    def measure(self, lam: Array, wanted: Callable[[Measured], Any]) -> Any:
+        """What is `wanted` of each curve's fit. Nothing else is computed."""
 
-        def some(rows: Any) -> Any:
-            y, observed, lam, points, stored = rows
-            chunk, offset = self.chunk(y, observed)
+        def some(chunk: Chunk, offset: Array, lam: Array, points: Array, stored: Any) -> Any:
             shared = self.placement, self.reference
             prepared = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), stored)
             solved = systems.solve(chunk, prepared or systems.prepare(chunk, *shared), lam, *shared)
             residual = chunk.y - self.placement.values(solved.coefficients, chunk.u)
             squares = chunk.weights * residual**2
             sse = squares.sum(axis=1)
+            press = ratio(squares, (1 - solved.leverage) ** 2).sum(axis=1)
             measured = Measured(
                 coefficients=solved.coefficients + offset * self.reference.one,
-                tally=GoodnessOfFit(
+                goodness=GoodnessOfFit(
                     points=points, df=solved.df, residual_df=points - solved.df, sse=sse
                 ),
-                leave_one_out=ratio(ratio(squares, (1 - solved.leverage) ** 2).sum(axis=1), points),
+                leave_one_out=ratio(press, points),
                 penalised_sse=sse + solved.penalty,
                 log_determinant=solved.log_determinant,
-                doubt=solved.doubt,
+                ill_conditioning=solved.ill_conditioning,
                 highest_leverage=solved.leverage.max(axis=1),
             )
-            return [getattr(measured, name) for name in fields]
+            return wanted(measured)
 
-        lams = jnp.broadcast_to(lam / self.typical_weight, points.shape)
-        return in_chunks(some, (self.y, self.observed, lams, points, stored), self.most)
+        lams = jnp.broadcast_to(lam / self.typical_weight, self.points.shape)
+        return self.by_chunk(some, lams, self.points, self.stored)
 
 
 @kernel("per_curve", tight_loops=True)
@@ -112,132 +172,135 @@ def solve(
     choice: Choice,
     discount: Array,
     per_curve: bool,
-) -> tuple[Float[Array, "n K"], Solution, Bool[Array, " n"]]:
+) -> tuple[Float[Array, "n K"], SmoothSolution, Bool[Array, " n"]]:
     """The coefficients, the solution, and which curves are undetermined."""
-    (n, p), roughness = y.shape, reference.spectrum.roughness
     weights = jax.lax.stop_gradient(observed.weight(y.dtype))
     points = jnp.sum(weights != 0, axis=1, dtype=y.dtype)
     totals = points if observed.weights is None else weights.sum(axis=1)
-    typical = jnp.where(totals.any(), totals.mean(), 1)
-    cost = (p + len(roughness)) * (len(roughness) if reference.rows is None else 1)
-    most = chunk_size(cost * (1 if observed.u is None else 4))
-    problem = Problem(
+    problem = GapsProblem(
         y=y,
         observed=observed,
         placement=placement,
         reference=reference,
-        typical_weight=typical,
-        most=most,
+        points=points,
+        total_weight=totals,
+        typical_weight=jnp.where(totals.any(), totals.mean(), 1),
+        discount=discount,
+        per_curve=per_curve,
     )
-
-    free = jnp.sum(roughness == 0)
-    enough = (points >= free) & (points > 0)
-    informative = points > free * discount
-    shape = (n,) if per_curve else ()
-
-    def mean(x: Array, counted: Array) -> Array:
-        x = jnp.where(counted, x, 0)
-        return x if per_curve else ratio(x.sum(), counted.sum(dtype=x.dtype))
-
-    lows, high = _range(roughness, points)
-    lows = lows * jnp.where(informative, totals, typical)
-    high = high * (jnp.maximum(totals, typical) if per_curve else typical)
-    low = lows if per_curve else jnp.where(informative, lows, lows.max()).min()
-    bounds = jnp.log(jnp.stack([low, high]))
-    stored = None if choice.method == "fixed" else problem.prepare()
-    size = jax.lax.stop_gradient(mean(_variation(problem), enough)) if choice.searches else 1
-    size = jnp.where(size > 0, size, 1)
-
-    def criterion(lam: Array) -> Array:
-        if choice.method == "reml":
-            total, log_det = problem.measure(
-                lam, points, stored, "penalised_sse", "log_determinant"
-            )
-            log_det = log_det - (len(roughness) - free) * jnp.log(lam / typical)
-            return reml(*(mean(x, enough) for x in (points - free, total / size, log_det)))
-        # Near interpolation a curve's score is flat, and its formula is a ratio of rounding errors.
-        lam = jnp.maximum(lam, lows * min(1e3 * epsilon(y) ** 0.5, 1))
-        if choice.method == "loo":
-            return (
-                mean(problem.measure(lam, points, stored, "leave_one_out")[0], informative) / size
-            )
-        return (
-            mean(problem.measure(lam, points, stored, "tally")[0].gcv(discount), informative) / size
-        )
-
-    def df(lam: Array) -> Array:
-        return mean(problem.measure(lam, points, stored, "tally")[0].df, enough)
-
+    if choice.method == "fixed":
+        return _conclude(problem, choice, jnp.broadcast_to(choice.values, problem.lam_shape))
+    problem = problem.prepare()
     if choice.method == "df":
-        wide = bounds + jnp.array([-5, 5], y.dtype).reshape(2, *(1,) * len(shape))
-        lam = solve_decreasing(df, choice.values, wide, points=16, batch=1, shape=shape)
-    elif choice.method == "fixed":
-        lam = jnp.broadcast_to(choice.values, shape)
-    else:
-        lam, path = choice.select(
-            criterion, bounds, shape=shape, batch=1, points=24 if per_curve else 16, steps=8
-        )
-        contrasts = mean(points - free, enough)[..., None]
-        unit = (size * typical)[..., None]
-        scores = (
-            path.scores + contrasts * jnp.log(unit)
-            if choice.method == "reml"
-            else path.scores * unit
-        )
+        return _conclude(problem, choice, _lam_for_df(problem, choice.values))
+    return _conclude(problem, choice, *_search(problem, choice))
 
-    coefficients, tally, doubt, leverage = problem.measure(
-        lam, points, stored, "coefficients", "tally", "doubt", "highest_leverage"
+
+def _search(problem: GapsProblem, choice: Choice) -> tuple[Array, Path]:
+    """The lambda that the criterion prefers, and the path in the data's units."""
+    identifiable, informative, mean = problem.identifiable, problem.informative, problem.mean
+    starts, bounds = _range(problem)
+    # Criteria see data of size 1, whatever their units.
+    variation = problem.by_chunk(lambda chunk, _: jnp.sum(chunk.weights * chunk.y**2, axis=1))
+    size = unit(jax.lax.stop_gradient(mean(variation, identifiable)))
+    contrasts = mean(problem.points - problem.nullity, identifiable)
+    penalty_rank = len(problem.reference.one) - problem.nullity
+
+    def restricted_likelihood(lam: Array) -> Array:
+        sse, log_det = problem.measure(lam, lambda m: (m.penalised_sse, m.log_determinant))
+        log_det = log_det - penalty_rank * jnp.log(lam / problem.typical_weight)
+        return reml(contrasts, mean(sse / size, identifiable), mean(log_det, identifiable))
+
+    def prediction_error(lam: Array) -> Array:
+        lam = jnp.maximum(lam, starts * min(_FLAT_BELOW * epsilon(problem.y) ** 0.5, 1))
+        if choice.method == "loo":
+            scores = problem.measure(lam, lambda m: m.leave_one_out)
+        else:
+            scores = problem.measure(lam, lambda m: m.goodness).gcv(problem.discount)
+        return mean(scores, informative) / size
+
+    lam, path = choice.select(
+        restricted_likelihood if choice.method == "reml" else prediction_error,
+        bounds,
+        shape=problem.lam_shape,
+        batch=1,
+        points=_GRID_PER_CURVE if problem.per_curve else _GRID,
+        steps=_STEPS,
     )
-    undetermined = ~enough | (doubt > 0.3)
-    kept = ~undetermined
-    resolved = kept & informative & (tally.residual_df > 300 * epsilon(y) * points)
-    gcv = mean(tally.gcv(discount), resolved) * typical
-    noise = ratio(mean(tally.sse, resolved), mean(tally.residual_df, resolved)) * typical
-    mean_df = mean(tally.df, kept)
-    missed = choice.method == "df" and jnp.any(abs(mean_df - choice.values) > 1e-2)
+    scale = (size * problem.typical_weight)[..., None]
+    if choice.method == "reml":
+        return lam, Path(path.lams, path.scores + contrasts[..., None] * jnp.log(scale))
+    return lam, Path(path.lams, path.scores * scale)
+
+
+def _lam_for_df(problem: GapsProblem, target: Array) -> Array:
+    def df(lam: Array) -> Array:
+        return problem.mean(problem.measure(lam, lambda m: m.goodness.df), problem.identifiable)
+
+    low, high = _range(problem)[1]
+    bounds = jnp.stack([low - _DF_MARGIN, high + _DF_MARGIN])
+    return solve_decreasing(df, target, bounds, points=_GRID, batch=1, shape=problem.lam_shape)
+
+
+def _range(problem: GapsProblem) -> tuple[Float[Array, " n"], Float[Array, "2 ..."]]:
+    """The lambda at which each curve's fit nears interpolation, and the bounds of log lambda."""
+    roughness = jax.lax.stop_gradient(problem.reference.spectrum.roughness)
+    points, size, informative = problem.points, len(roughness), problem.informative
+    smoothest = jnp.where(roughness > 0, roughness, jnp.maximum(roughness.max(), 1)).min()
+    roughest = jnp.maximum(roughness[jnp.clip(points, 1, size).astype(int) - 1], smoothest)
+    surplus = jnp.clip((size / jnp.maximum(points, 1)) ** _SURPLUS_POWER, _SURPLUS_FACTOR, 1)
+    # The roughness is that of a curve of total weight 1.
+    totals, typical = problem.total_weight, problem.typical_weight
+    starts = _LEAST_SHRINKAGE * surplus / roughest * jnp.where(informative, totals, typical)
+    if problem.per_curve:
+        low, heaviest = starts, jnp.maximum(totals, typical)
+    else:
+        low, heaviest = jnp.where(informative, starts, starts.max()).min(), typical
+    return starts, jnp.log(jnp.stack([low, _MOST_SHRINKAGE / smoothest * heaviest]))
+
+
+def _conclude(
+    problem: GapsProblem, choice: Choice, lam: Array, path: Path | None = None
+) -> tuple[Float[Array, "n K"], SmoothSolution, Bool[Array, " n"]]:
+    """Fit at the chosen lambda, and judge the outcome."""
+    fit: Measured = problem.measure(lam, lambda measured: measured)
+    goodness, mean, eps = fit.goodness, problem.mean, epsilon(problem.y)
+    determined = problem.identifiable & ~(fit.ill_conditioning > _UNDETERMINED)
+    shows_noise = goodness.residual_df > _DF_ROUNDING * eps * problem.points
+    shows_noise &= determined & problem.informative
+
+    df = mean(goodness.df, determined)
+    gcv = mean(goodness.gcv(problem.discount), shows_noise) * problem.typical_weight
+    noise = ratio(mean(goodness.sse, shows_noise), mean(goodness.residual_df, shows_noise))
+
+    negative = jnp.any(problem.observed.weight(problem.y.dtype) < 0)
+    missed = choice.method == "df" and jnp.any(abs(df - choice.values) > _DF_TOLERANCE)
     # Leave-one-out divides by 1 - leverage, which rounding decides at a lone point beyond a gap.
-    rounded = choice.method == "loo" and jnp.any(informative & (1 - leverage < 100 * epsilon(y)))
+    lone = problem.informative & (1 - fit.highest_leverage < _LEVERAGE_ROUNDING * eps)
+    rounded = choice.method == "loo" and lone.any()
     status = first_failure(
-        INVALID=choice.invalid() | jnp.any(weights < 0) | (missed & kept.all()),
-        NONFINITE=nonfinite(coefficients, lam, tally.sse),
-        UNIDENTIFIED=undetermined.any(),
-        NOT_CONVERGED=jnp.any(doubt > 1e-2) | rounded,
+        INVALID=choice.invalid() | negative | (missed & determined.all()),
+        NONFINITE=nonfinite(fit.coefficients, lam, goodness.sse),
+        UNIDENTIFIED=~determined.all(),
+        NOT_CONVERGED=jnp.any(fit.ill_conditioning > _INACCURATE) | rounded,
     )
-    solution = Solution(
+    limited = _limited(problem, fit.coefficients, df.mean()) if choice.searches else jnp.bool(False)
+    solution = SmoothSolution(
         lam=lam,
-        path=Path(path.lams, scores) if choice.searches else Path(lam[..., None], gcv[..., None]),
-        df=mean_df,
+        path=Path(lam[..., None], gcv[..., None]) if path is None else path,
+        df=df,
         gcv=gcv,
-        noise_variance=noise,
-        residual_df=mean(tally.residual_df, kept),
-        basis_limited=_limited(problem, coefficients, mean_df.mean())
-        if choice.searches
-        else jnp.bool(False),
+        noise_variance=noise * problem.typical_weight,
+        residual_df=mean(goodness.residual_df, determined),
+        basis_limited=limited,
         status=status,
     )
-    return jnp.where(undetermined[:, None], jnp.nan, coefficients), solution, undetermined
+    return jnp.where(determined[:, None], fit.coefficients, jnp.nan), solution, ~determined
 
 
-def _range(roughness: Array, points: Array) -> tuple[Float[Array, " n"], Array]:
-    """For total weight 1: where each curve's fit nears interpolation, and where any is flat."""
-    roughness, size = jax.lax.stop_gradient(roughness), len(roughness)
-    least = jnp.where(roughness > 0, roughness, jnp.maximum(roughness.max(), 1)).min()
-    roughest = jnp.maximum(roughness[jnp.clip(points, 1, size).astype(int) - 1], least)
-    spare = jnp.clip((size / jnp.maximum(points, 1)) ** 8, 1e-4, 1)
-    return 0.01 * spare / roughest, 1e4 / least
-
-
-def _variation(problem: Problem) -> Float[Array, " n"]:
-    def some(rows: Any) -> Array:
-        chunk = problem.chunk(*rows)[0]
-        return jnp.sum(chunk.weights * chunk.y**2, axis=1)
-
-    return in_chunks(some, (problem.y, problem.observed), problem.most)
-
-
-def _limited(problem: Problem, coefficients: Array, df: Array) -> Array:
+def _limited(problem: GapsProblem, coefficients: Array, df: Array) -> Array:
     """Test a few curves' residuals, in the order of their times, for signal."""
-    rows = spread_rows(len(coefficients), 16)
+    rows = spread_rows(len(coefficients), INSPECTED)
     y, observed, coefficients = jax.tree.map(
         lambda x: jax.lax.stop_gradient(x[rows]), (problem.y, problem.observed, coefficients)
     )

@@ -20,16 +20,18 @@ from jfda._core.runtime.compile import kernel
 from jfda._core.runtime.precision import ratio, safe_sqrt
 from jfda._core.runtime.pytree import Pytree
 from jfda.basis._internal import Placement
-from jfda.smoothing._linear.systems import decompose
+from jfda.smoothing._linear.systems import MOST_PENALTY, decompose
 from jfda.smoothing._spline.solve_gaps import Observed
 
 
-class Smoother(Pytree):
+class SplineSmoother(Pytree):
     """What a fit keeps of its linear map. Curves with gaps have `observed` and a `placement`."""
 
     spectrum: Spectrum
+    #: In the units of the spectrum.
     lam: Float[Array, "..."]
     residual_df: Float[Array, "..."]
+    #: On one grid: those of its `Grid`, and the weights that the curves share.
     columns: Float[Array, "p K"] | None = None
     weights: Any = None
     placement: Placement | None = None
@@ -45,7 +47,7 @@ class Smoother(Pytree):
         rotated = functionals @ spectrum.transform
         if observed is None:
             sampling = rotated * spectrum.shrinkage(lam)[0]
-            precision = spectrum.seen + jnp.minimum(lam * spectrum.roughness, 1e30)
+            precision = spectrum.seen + jnp.minimum(lam * spectrum.roughness, MOST_PENALTY)
             bayesian = ratio(rotated, safe_sqrt(precision))
             return bayesian, sampling, sampling @ weigh(self.weights, self.columns).T
         assert self.placement is not None
@@ -57,7 +59,7 @@ class Smoother(Pytree):
 
 @kernel("kind", "whole")
 def spread(
-    smoother: Smoother,
+    smoother: SplineSmoother,
     functionals: Float[Array, "T K"],
     noise_variance: Array,
     error_covariance: Any,
@@ -77,7 +79,7 @@ def spread(
             loadings = safe_sqrt(noise) * (bayesian if kind == "bayesian" else sampling)
         else:
             loadings = filtered @ root if root.ndim == 2 else filtered * safe_sqrt(root)
-        return bands.stderr(loadings) if level is None else bands.half_width(loadings, level, whole)
+        return bands.spread(loadings, level, whole)
 
     lam, observed = smoother.lam, smoother.observed
     if observed is None and lam.ndim == 0:
@@ -85,18 +87,20 @@ def spread(
     n = len(lam if observed is None else observed.mask)
     rows = jnp.broadcast_to(lam, n), jnp.broadcast_to(noise_variance, n), observed
     count, size = functionals.shape
-    cost = (count + size) * (size + smoother.points + 2000 * whole)
+    cost = (count + size) * (size + smoother.points + bands.DRAWS * whole)
     return in_chunks(lambda rows: jax.vmap(one)(*rows), rows, chunk_size(cost))
 
 
 @kernel()
-def linear_filter(smoother: Smoother, functionals: Array, curve: Any) -> Float[Array, "T p"]:
+def linear_filter(smoother: SplineSmoother, functionals: Array, curve: Any) -> Float[Array, "T p"]:
     lam = smoother.lam[curve] if smoother.lam.ndim else smoother.lam
     return smoother.maps(functionals, lam, jax.tree.map(lambda x: x[curve], smoother.observed))[2]
 
 
 @kernel()
-def at_own_times(smoother: Smoother, coefficients: Array, timed: Array) -> Float[Array, "n p"]:
+def at_own_times(
+    smoother: SplineSmoother, coefficients: Array, timed: Array
+) -> Float[Array, "n p"]:
     placement, observed = smoother.placement, smoother.observed
     assert placement is not None and observed is not None
     most = chunk_size(timed.shape[1] * coefficients.shape[1])

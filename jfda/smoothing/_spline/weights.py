@@ -9,6 +9,9 @@ from jfda._core.inputs.choice import Choice
 from jfda._core.inputs.sample import Sample, is_ragged, padded
 from jfda._core.runtime.precision import is_traced, namespace, on_host
 
+#: A weight matrix may be asymmetric by this share, as an inverse computed in float32 is.
+_ASYMMETRY = 1e-4
+
 
 class Weights(NamedTuple):
     """At most one is set: a vector or matrix that the curves share, or a row for each curve."""
@@ -71,4 +74,4 @@ def _is_precision(matrix: np.ndarray) -> bool:
         np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
         return False
-    return bool(abs(matrix - matrix.T).max() <= 1e-4 * abs(matrix).max())
+    return bool(abs(matrix - matrix.T).max() <= _ASYMMETRY * abs(matrix).max())
