@@ -32,6 +32,11 @@ def close(actual, expected, tolerance=1e-9):
     np.testing.assert_allclose(actual, expected, 0, tolerance * scale, equal_nan=False)
 
 
+def all_close(actual, expected, tolerance):
+    """`close` for each leaf of a pytree, on that leaf's own scale."""
+    jax.tree.map(lambda a, e: close(a, e, tolerance), actual, expected)
+
+
 def aligned(functions, like):
     """Rows of `functions`, each with the sign that matches the same row of `like`."""
     functions = np.asarray(functions)

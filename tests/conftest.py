@@ -2,6 +2,7 @@ import csv
 import gc
 import json
 import os
+import re
 from pathlib import Path
 
 import jax
@@ -24,6 +25,8 @@ os.environ.setdefault("XLA_FLAGS", QUICK)
 # Tracing makes millions of objects that live on, and the collector would keep walking them.
 gc.set_threshold(200_000, 20, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)  # only dumps of programs show these
+if not hasattr(jax, "enable_x64"):  # before JAX 0.8
+    jax.enable_x64 = jax.experimental.enable_x64
 jax.config.update("jax_enable_x64", True)
 jax.config.update(
     "jax_compilation_cache_dir",
@@ -42,6 +45,22 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--require-shared",
+        action="store_true",
+        help="fail, rather than skip, the tests whose data in ../shared are missing",
+    )
+
+
+def pytest_generate_tests(metafunc):
+    """A test that takes `row` runs for each row of the table of estimators."""
+    if "row" in metafunc.fixturenames:
+        import table  # jfda's kernels read XLA_FLAGS on import
+
+        metafunc.parametrize("row", table.rows(), ids=lambda row: row.name)
+
+
 @pytest.fixture
 def x32():
     """JAX as most users have it, with x64 off."""
@@ -50,10 +69,11 @@ def x32():
 
 
 @pytest.fixture(scope="session")
-def shared():
+def shared(pytestconfig):
     """The folder of public data sets and R results, which is not part of the project."""
     if not (SHARED / "reference" / "values.json").exists():
-        pytest.skip("needs the reference data in ../shared")
+        stop = pytest.fail if pytestconfig.getoption("require_shared") else pytest.skip
+        stop("needs the reference data in ../shared")
     return SHARED
 
 
@@ -78,12 +98,42 @@ def wide(shared):
     return read
 
 
+#: Tests that share programs, as a pattern in the name of their file or estimator. The first match
+#: counts. Groups start in this order, the longest first, so that the workers finish together.
+GROUPS = {
+    "smooth": "smooth|bi_resolution",
+    "face": "^(test_)?(derivative_|multivariate_)?fpca(?!-gaps)",
+    "glm": "^(test_)?glm",
+    "responses": "function_on",
+    "docs": "test_docs",
+    "repeated": "repeated",
+    "flars": "flars|canonical",
+    "mixed": "mixed",
+    "sparse": "fpca-gaps|sparse",
+    "devices": "test_devices",
+    "joint": "joint",
+    "penalized": "penalized",
+    "local": "local",
+    "sklearn": "sklearn",
+}
+#: Files whose tests are run for every estimator, and have its name first in their id.
+ACROSS_ESTIMATORS = "test_transforms", "test_inputs", "test_saving", "test_defaults"
+
+
+def group(item):
+    name = item.path.stem
+    if name in ACROSS_ESTIMATORS and hasattr(item, "callspec"):
+        name = item.callspec.id
+    return next((key for key in GROUPS if re.search(GROUPS[key], name)), item.path.stem)
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Keep each file on one worker, where its tests share what they compile."""
+    """Keep each group, and each other file, on one worker."""
+    places = {key: place for place, key in enumerate(GROUPS)}
+    items.sort(key=lambda item: places.get(group(item), len(places)))
     for item in items:
-        if not item.get_closest_marker("xdist_group"):
-            item.add_marker(pytest.mark.xdist_group(item.path.stem))
+        item.add_marker(pytest.mark.xdist_group(group(item)))
 
 
 @pytest.hookimpl(trylast=True)

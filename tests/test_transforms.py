@@ -12,15 +12,7 @@ import pytest
 import jfda
 from jfda import Status
 
-import table
-from common import T, close, compilations
-
-
-@pytest.fixture(
-    params=[pytest.param(r, id=r.name, marks=pytest.mark.xdist_group(r.name)) for r in table.rows()]
-)
-def row(request):
-    return request.param
+from common import T, all_close, close, compilations
 
 
 @functools.cache
@@ -33,10 +25,6 @@ def eager(row, seed=0):
 @functools.cache
 def batched(row):
     return jax.jit(jax.vmap(lambda data: row.fit(data, T)))
-
-
-def all_close(actual, expected, tolerance):
-    jax.tree.map(lambda a, e: close(a, e, tolerance), actual, expected)
 
 
 def stack(*trees):
@@ -108,11 +96,23 @@ def test_files_of_every_format_version_open_whole(row):
             all_close(outputs, [expected[name] for name in expected.files], 1e-9)
 
 
+def lapack_batches(function, *data):
+    batches = r'lapack_.*num_batch_dims = "[1-9]|lapack_.trsm.*: \(tensor<\d+x\d+x\d+'
+    return re.findall(batches, function.lower(*data).as_text())
+
+
+@pytest.mark.parametrize(
+    "call",
+    [jnp.linalg.cholesky, jnp.linalg.eigh, lambda a: jax.scipy.linalg.solve_triangular(a, a)],
+    ids=["cholesky", "eigh", "triangular"],
+)
+def test_batches_of_lapack_calls_are_noticed(call):
+    assert not lapack_batches(jax.jit(call), np.eye(3))
+    assert lapack_batches(jax.jit(jax.vmap(call)), np.ones((2, 3, 3)))
+
+
 def test_no_batch_of_lapack_calls_is_left_to_hang_the_cpu(row):
-    data = stack(row.data(0), row.data(1))
-    program = batched(row).lower(data).as_text()
-    assert not re.search(r'lapack_.*num_batch_dims = "[1-9]', program)
-    assert not re.search(r"lapack_.trsm.*: \(tensor<\d+x\d+x\d+", program)
+    assert not lapack_batches(batched(row), stack(row.data(0), row.data(1)))
 
 
 def test_nan_under_a_transform_is_reported_and_spoils_no_other_fit(row):
@@ -154,14 +154,39 @@ def test_float32_data_give_float32_results_with_x64_on(row):
     assert {x.dtype for x in jax.tree.leaves(shapes)} == {np.dtype("float32")}
 
 
+def unfit_for_accelerators(program):
+    """Which of the four faults the text of a program has."""
+    calls = " ".join(re.findall(r"custom_call @(\w+)", program))
+    products = re.findall(r"stablehlo.dot_general.*xf32>.*", program)
+    faults = {
+        "callback": "callback" in calls,
+        "lapack": "lapack" in calls,
+        "float64": re.search(r"[x<]f64>", program),
+        "low precision": any("HIGHEST, HIGHEST" not in line for line in products),
+    }
+    return {name for name, found in faults.items() if found}
+
+
+@pytest.mark.parametrize(
+    ("fault", "function", "platform"),
+    [
+        ("callback", lambda a: jax.pure_callback(np.sin, a, a), "cpu"),
+        ("lapack", jnp.linalg.cholesky, "cpu"),
+        ("float64", lambda a: a.astype(np.float64), "cuda"),
+        ("low precision", lambda a: a @ a, "cuda"),
+    ],
+    ids=lambda x: x if isinstance(x, str) else "",
+)
+def test_faults_in_a_program_are_noticed(fault, function, platform):
+    traced = jax.jit(function).trace(np.eye(3, dtype=np.float32))
+    program = traced.lower(lowering_platforms=(platform,)).as_text()
+    assert unfit_for_accelerators(program) == {fault}
+
+
 def test_the_program_for_accelerators(row):
     """No host callback, no float64, and full precision in every product, gradients included."""
     function, data = in_float32(row)
     with jax.enable_x64(False):
         program = jax.export.export(function, platforms=["cuda", "tpu"])(data).mlir_module()
-    calls = set(re.findall(r"custom_call @(\w+)", program))
-    assert not [name for name in calls if "callback" in name or "lapack" in name]
-    assert not re.search(r"[x<]f64>", program)
-    products = re.findall(r"stablehlo.dot_general.*xf32>.*", program)
-    assert products
-    assert not [line for line in products if "HIGHEST, HIGHEST" not in line]
+    assert "stablehlo.dot_general" in program
+    assert not unfit_for_accelerators(program)

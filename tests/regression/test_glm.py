@@ -297,4 +297,5 @@ def test_nothing_is_n_by_n():
     program = jax.jit(lambda x, y: fit(x, y, family="binomial").df).lower(
         x, jax.ShapeDtypeStruct(x.shape[:1], float)
     )
+    assert f"1000000x{P}x" in program.as_text()
     assert "1000000x1000000" not in program.as_text()

@@ -15,8 +15,10 @@ class Row:
     fit: Callable
     #: From a fit to the arrays that users read, each compared on its own scale.
     outputs: Callable
-    #: From a seed to the data: an array, or a pytree of them.
+    #: From a seed, and optionally a number of rows and times, to an array or a pytree of them.
     data: Callable = curves
+    #: As `fit`, for data of any size, and with no option but those that define the row.
+    default: Callable = dataclasses.field(kw_only=True)
 
 
 def rows():

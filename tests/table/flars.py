@@ -8,10 +8,10 @@ from table import Row
 AT, N = np.array([0.1, 0.45, 0.8]), 60
 
 
-def candidates(seed):
-    x, other = curves(seed, N, noise=1.0), curves(seed + 10, N, noise=1.0)
-    z, w, noise = np.random.default_rng([seed, 3]).normal(size=(3, N))
-    y = np.trapezoid(x * 3 * np.cos(3 * np.pi * T), T) + z + 0.3 * noise
+def candidates(seed, n=N, t=T):
+    x, other = curves(seed, n, t, noise=1.0), curves(seed + 10, n, t, noise=1.0)
+    z, w, noise = np.random.default_rng([seed, 3]).normal(size=(3, n))
+    y = np.trapezoid(x * 3 * np.cos(3 * np.pi * t), t) + z + 0.3 * noise
     return {"other": other, "w": w, "x": x, "z": z}, y
 
 
@@ -21,11 +21,18 @@ def outputs(fit):
 
 
 ROWS = [
-    Row("flars", lambda d, t: jfda.flars(*d, t, basis=8, max_steps=3), outputs, candidates),
+    Row(
+        "flars",
+        lambda d, t: jfda.flars(*d, t, basis=8, max_steps=3),
+        outputs,
+        candidates,
+        default=lambda d, t: jfda.flars(*d, t),
+    ),
     Row(
         "canonical_correlation",
         lambda d, t: jfda.canonical_correlation(*d, t, basis=8),
         lambda fit: (fit.correlation, fit.coefficients["x"](AT), fit.coefficients["z"]),
         candidates,
+        default=lambda d, t: jfda.canonical_correlation(*d, t),
     ),
 ]

@@ -11,5 +11,6 @@ ROWS = [
         "local-polynomial",
         lambda y, t: local_polynomial(y, t, AT),
         lambda fit: (fit.fitted, fit.bandwidth, fit.df, fit.noise_variance),
+        default=local_polynomial,
     ),
 ]

@@ -10,6 +10,11 @@ def estimated(fit):
 
 
 ROWS = [
-    Row("smooth_mean", lambda y, t: smooth_mean(y, t, basis=K), estimated),
-    Row("smooth_mean-gaps", lambda y, t: smooth_mean(y, t, basis=K, mask=gaps()), estimated),
+    Row("smooth_mean", lambda y, t: smooth_mean(y, t, basis=K), estimated, default=smooth_mean),
+    Row(
+        "smooth_mean-gaps",
+        lambda y, t: smooth_mean(y, t, basis=K, mask=gaps()),
+        estimated,
+        default=lambda y, t: smooth_mean(y, t, mask=gaps(shape=y.shape)),
+    ),
 ]

@@ -2,6 +2,7 @@ import numpy as np
 
 import jfda
 
+from common import T
 from table import Row
 from table.regression import AT, N, linear
 
@@ -9,10 +10,10 @@ GROUPS = np.arange(N) // 4
 TIMES = np.random.default_rng(0).uniform(0, 3, N)
 
 
-def visits(seed):
-    x, _, y = linear(seed)
-    height, phase = np.random.default_rng([seed, 3]).normal(size=(2, N // 4))[:, GROUPS]
-    return x, y + 3 * height * np.sin(1.5 * TIMES + 3 * phase)
+def visits(seed, n=N, t=T):
+    x, _, y = linear(seed, n, t)
+    height, phase = np.random.default_rng([seed, 3]).normal(size=(2, n // 4))[:, GROUPS[:n]]
+    return x, y + 3 * height * np.sin(1.5 * TIMES[:n] + 3 * phase)
 
 
 def outputs(fit):
@@ -21,8 +22,9 @@ def outputs(fit):
     return *hyperparameters, *curve, fit.log_likelihood, fit.fitted
 
 
-def fit(data, t):
-    return jfda.mixed_model(*data, t, groups=GROUPS, inputs=TIMES, basis=8)
+def fit(data, t, **options):
+    n = len(data[1])
+    return jfda.mixed_model(*data, t, groups=GROUPS[:n], inputs=TIMES[:n], **options)
 
 
-ROWS = [Row("mixed_model", fit, outputs, visits)]
+ROWS = [Row("mixed_model", lambda d, t: fit(d, t, basis=8), outputs, visits, default=fit)]

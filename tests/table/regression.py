@@ -8,18 +8,23 @@ from table import Row
 AT, N = np.array([0.1, 0.45, 0.8]), 120
 
 
-def effect(x):
-    return np.trapezoid((x - x.mean(axis=0)) * 3 * np.cos(3 * np.pi * T), T)
+def effect(x, t):
+    return np.trapezoid((x - x.mean(axis=0)) * 3 * np.cos(3 * np.pi * t), t)
 
 
-def linear(seed):
-    rng, x = np.random.default_rng(seed), curves(seed, N, noise=1.0)
-    return x, rng.normal(size=N), effect(x) + rng.normal(size=N)
+def linear(seed, n=N, t=T):
+    rng, x = np.random.default_rng(seed), curves(seed, n, t, noise=1.0)
+    return x, rng.normal(size=n), effect(x, t) + rng.normal(size=n)
 
 
-def logistic(x, t):
-    labels = np.random.default_rng(0).logistic(size=N) < effect(curves(0, N, noise=1.0))
-    return jfda.glm(x, labels, t, basis=8, family="binomial")
+def gaussian(data, t, **options):
+    return jfda.glm({"x": data[0], "z": data[1]}, data[2], t, **options)
+
+
+def logistic(x, t, **options):
+    eta = effect(curves(0, len(x), t, noise=1.0), t)
+    labels = np.random.default_rng(0).logistic(size=len(x)) < eta
+    return jfda.glm(x, labels, t, family="binomial", **options)
 
 
 def outputs(fit):
@@ -27,11 +32,12 @@ def outputs(fit):
 
 
 ROWS = [
-    Row("glm", lambda d, t: jfda.glm({"x": d[0], "z": d[1]}, d[2], t, basis=8), outputs, linear),
+    Row("glm", lambda d, t: gaussian(d, t, basis=8), outputs, linear, default=gaussian),
     Row(
         "glm-logistic",
-        logistic,
+        lambda x, t: logistic(x, t, basis=8),
         outputs,
-        lambda seed: curves(0, N, noise=1.0) + 0.1 * curves(seed, N),
+        lambda seed, n=N, t=T: curves(0, n, t, noise=1.0) + 0.1 * curves(seed, n, t),
+        default=logistic,
     ),
 ]

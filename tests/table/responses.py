@@ -9,28 +9,36 @@ AT = np.array([0.1, 0.45, 0.8])
 GROUP = np.array(list("abc"))[np.arange(N) % 3]
 
 
-def on_scalars(seed):
-    dose = np.random.default_rng([seed, 3]).normal(size=N)
-    effects = np.outer(dose, np.sin(6 * T)) + np.outer(GROUP == "b", np.cos(7 * T))
-    return dose, 0.3 * curves(seed, noise=1.0) + np.sin(8 * T) + effects
+def on_scalars(seed, n=N, t=T):
+    dose = np.random.default_rng([seed, 3]).normal(size=n)
+    effects = np.outer(dose, np.sin(6 * t)) + np.outer(np.resize(GROUP, n) == "b", np.cos(7 * t))
+    return dose, 0.3 * curves(seed, n, t, noise=1.0) + np.sin(8 * t) + effects
 
 
-def on_curves(seed):
-    x, noise = curves(seed, noise=1.0), np.random.default_rng([seed, 3]).normal(size=(N, len(T)))
-    return x, x @ np.sin(7 * T[:, None] + 6 * T) / len(T) + np.sin(8 * T) + 0.2 * noise
+def by_dose(data, t, **options):
+    dose, y = data
+    return function_on_scalar({"dose": dose, "group": np.resize(GROUP, len(y))}, y, t, **options)
+
+
+def on_curves(seed, n=N, t=T):
+    x = curves(seed, n, t, noise=1.0)
+    noise = np.random.default_rng([seed, 3]).normal(size=x.shape)
+    return x, x @ np.sin(7 * t[:, None] + 6 * t) / len(t) + np.sin(8 * t) + 0.2 * noise
 
 
 ROWS = [
     Row(
         "function_on_scalar",
-        lambda d, t: function_on_scalar({"dose": d[0], "group": GROUP}, d[1], t, basis=K),
+        lambda d, t: by_dose(d, t, basis=K),
         lambda fit: (fit.intercept(AT), fit.coefficients["group"](AT), fit.stderr("dose", AT)),
         on_scalars,
+        default=by_dose,
     ),
     Row(
         "function_on_function",
         lambda d, t: function_on_function(*d, t, t, basis=K, x_basis=8),
         lambda fit: (fit.intercept(AT), fit.coefficient_surface(AT, AT), fit.df["x"]),
         on_curves,
+        default=lambda d, t: function_on_function(*d, t, t),
     ),
 ]
