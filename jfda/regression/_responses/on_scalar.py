@@ -1,5 +1,7 @@
 """Curves regressed on scalars and categories: functional ANOVA."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
