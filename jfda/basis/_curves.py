@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
-from jfda._core.runtime.compile import product
+from jfda._core.runtime.host import product
 from jfda._core.runtime.memory import require_result
 from jfda._core.runtime.precision import is_traced, precise, to_dtype, working_dtype
 from jfda._core.runtime.pytree import Pytree

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from jfda._core.results.status import announce
-from jfda._core.runtime.compile import on_device, product
+from jfda._core.runtime.compile import on_device
+from jfda._core.runtime.host import product
 from jfda._core.runtime.precision import precise
 from jfda._core.runtime.rows import Reducer
 from jfda._types import FilePath, Times

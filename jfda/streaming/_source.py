@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
 from jfda._core.runtime.precision import working_dtype
-from jfda._core.runtime.rows import aligned
+from jfda._core.runtime.padding import aligned
 from jfda._core.runtime.sharding import Sliceable
 from jfda._types import FilePath
 

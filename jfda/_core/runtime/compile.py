@@ -1,5 +1,6 @@
 """Kernels: functions from arrays to arrays, compiled once for each shape."""
 
+from jfda._core.runtime import programs
 import contextvars
 import functools
 import os
@@ -30,24 +31,37 @@ def kernel(*static: str, tight_loops: bool = False) -> Callable[[F], F]:
     def compiled(function: F) -> F:
         options = {"xla_cpu_use_fusion_emitters": False} if tight_loops else _QUICK_ON_CPU
         plain = jax.jit(_traced_as(False, function), static_argnames=static)
-        quick = jax.jit(
-            _traced_as(True, function), static_argnames=static, compiler_options=_unset(options)
-        )
+        outermost = _traced_as(True, function)
+        names = function.__code__.co_varnames[: function.__code__.co_argcount]
+
+        if "<" in function.__qualname__:
+            raise TypeError("programs are kept by their kernel's name, so it must be a module's own")
+
+        @functools.cache
+        def placed_by_jax() -> Any:
+            known = programs.known(options)
+            return jax.jit(outermost, static_argnames=static, compiler_options=known)
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            # JAX takes compiler options only outside every transform.
-            return (quick if outside_transforms() and _takes_options() else plain)(*args, **kwargs)
+            if not outside_transforms():
+                return plain(*args, **kwargs)
+            arrays = dict(zip(names, args, strict=False)) | kwargs
+            fixed = {name: arrays.pop(name) for name in static if name in arrays}
+            leaves, structure = jax.tree.flatten(arrays)
+            if (device := programs.sole_device(leaves)) is None:
+                return placed_by_jax()(*args, **kwargs)
+
+            def flat(*leaves: Any) -> Any:
+                return outermost(**jax.tree.unflatten(structure, leaves), **fixed)
+
+            flat.__name__ = function.__name__
+            name = function.__module__, function.__qualname__, tuple(fixed.items()), structure
+            return programs.run(name, flat, leaves, options, device)
 
         return cast(F, call)
 
     return compiled
-
-
-def _unset(options: dict[str, Any]) -> dict[str, Any]:
-    """The options that `XLA_FLAGS` does not name, since a user's own setting comes first."""
-    flags = os.environ.get("XLA_FLAGS", "")
-    return {name: value for name, value in options.items() if f"--{name}" not in flags}
 
 
 _outermost = contextvars.ContextVar("outermost", default=False)
@@ -79,25 +93,8 @@ def outside_transforms() -> bool:
     return get_opaque_trace_state() == _OUTSIDE_TRANSFORMS
 
 
-@functools.cache
-def _takes_options() -> bool:
-    """Whether this is a CPU backend that knows the options."""
-    if jax.default_backend() != "cpu":
-        return False
-    try:
-        jax.jit(lambda: 0, compiler_options=_QUICK_ON_CPU).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
-@kernel()
-def product(rows: Any, matrix: Any) -> jax.Array:
-    """Contract the last axes of both: `rows @ matrix.T`, for any leading axes."""
-    return jnp.tensordot(rows, matrix.astype(rows.dtype), (-1, -1))
-
-
-@kernel()
 def on_device(tree: T) -> T:
-    """NumPy leaves as JAX arrays. For small ones this is ten times quicker than `device_put`."""
-    return tree
+    """NumPy leaves as JAX arrays."""
+    leaves, structure = jax.tree.flatten(tree)
+    moved = [x if isinstance(x, jax.Array) else jax.device_put(x) for x in leaves]
+    return jax.tree.unflatten(structure, moved)

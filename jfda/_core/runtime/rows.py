@@ -1,10 +1,12 @@
 """One pass over the rows of the data, without a copy of the whole array.
 
 JAX's CPU backend copies a NumPy array unless it is aligned to 64 bytes, and NumPy's are not. But
-all except its first few values are, so a compiled loop can cut cache-sized blocks out of those in
-place. An array that needs converting goes through two small buffers instead.
+a run of its values that starts a little earlier is, so a kernel can cut a cache-sized block out of
+that in place. A block that needs converting or padding goes through a small buffer instead. Either
+way, no program has the number of rows in its shapes.
 """
 
+from jfda._core.runtime.padding import ALIGNMENT, aligned, first_rows, in_host_memory, pad_rows, size_for
 from collections.abc import Callable
 from typing import Any
 
@@ -19,7 +21,6 @@ from jfda._core.runtime.pytree import Pytree, static
 
 _BLOCK_BYTES = 2**22
 _LEAST_ROWS = 128
-_ALIGNMENT = 64
 
 
 class Reducer(Pytree):
@@ -43,14 +44,6 @@ def add(first: Any, second: Any) -> Any:
     return jax.tree.map(jnp.add, first, second)
 
 
-def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Zeros that the CPU backend can use in place."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + _ALIGNMENT, np.uint8)
-    start = -raw.ctypes.data % _ALIGNMENT
-    return raw[start : start + size].view(dtype).reshape(shape)
-
-
 def as_input(y: Any, dtype: np.dtype) -> Any:
     """The whole of `y` in this type, for a kernel that needs all of it at once."""
     if not isinstance(y, np.ndarray) or y.nbytes < _BLOCK_BYTES or not outside_transforms():
@@ -67,7 +60,7 @@ def spread_rows(n: int, most: int) -> np.ndarray:
 
 def near_mean(y: Any, dtype: np.dtype) -> Any:
     """The mean of a few rows, with no gradient. It is exact if they are all the same."""
-    if not isinstance(y, np.ndarray):
+    if not isinstance(y := in_host_memory(y), np.ndarray):
         return _near_mean_on_device(y, dtype)
     with np.errstate(invalid="ignore", over="ignore"):
         return _near_mean(y, dtype)
@@ -82,78 +75,86 @@ _near_mean_on_device = kernel("dtype")(_near_mean)
 
 
 def reduce_rows(reducer: Reducer, y: Any, dtype: np.dtype, valid: Any = None) -> tuple[Any, Any]:
-    """Apply `reducer` to all of `y`, joining its results by row and adding its sums."""
-    n, p = y.shape
+    """Apply `reducer` to all of `y`, joining its results by row and adding its sums.
+
+    Rows that are not `valid` may hold anything, NaN included.
+    """
+    (n, p), y = y.shape, in_host_memory(y)
     rows = max(_BLOCK_BYTES // (p * dtype.itemsize), _LEAST_ROWS)
-    large = isinstance(y, np.ndarray) and n > 2 * rows
-    if not (large and jax.default_backend() == "cpu" and outside_transforms()):
-        return reducer(y if y.dtype == dtype else y.astype(dtype), valid)
-    margin = _ALIGNMENT // dtype.itemsize
-    plain = y.dtype == dtype and y.flags.c_contiguous and y.flags.aligned
-    if not plain or p < margin or y.size >= 2**31:  # indices may be 32-bit
-        return _through_buffers(on_device(reducer), y, dtype, rows)
-    skip = -y.ctypes.data % _ALIGNMENT // dtype.itemsize
-    body = y.reshape(-1)[skip : skip + y.size - margin]
-    # Waiting keeps the caller from changing `y` while it is being read.
-    return jax.block_until_ready(_in_place(reducer, y[:rows], body, y[-rows:], skip, n))
+    if isinstance(y, np.ndarray) and outside_transforms():
+        valid = np.ones(n, dtype) if valid is None else np.asarray(valid, dtype)
+        if n > 2 * rows and jax.default_backend() == "cpu":
+            return _in_blocks(on_device(reducer), y, valid, rows)
+        buffer = aligned((size_for(n, p), p), dtype)
+        by_row, sums = reducer(*_buffered(buffer, y, valid))
+        return first_rows(by_row, n), sums
+    if valid is not None:
+        return _without_invalid(reducer, y, valid, dtype)
+    return reducer(y if y.dtype == dtype else y.astype(dtype), None)
 
 
-@kernel("n")
-def _in_place(reducer: Reducer, head: Any, body: Any, tail: Any, skip: Any, n: int) -> Any:
-    """`body` is the flat array, less `skip` values at its start and a few at its end."""
-    rows, p = head.shape
-    blocks = -(-n // rows)
-
-    def step(number: Any, state: Any) -> Any:
-        start = jnp.minimum(number * rows, n - rows)  # the last block overlaps the one before
-        block = lax.switch(
-            jnp.int32(number > 0) + (number == blocks - 1),
-            [
-                lambda: head,
-                lambda: lax.dynamic_slice(body, [start * p - skip], [rows * p]).reshape(rows, p),
-                lambda: tail,
-            ],
-        )
-        valid = (start + jnp.arange(rows) >= number * rows).astype(head.dtype)
-        by_row, sums = reducer(block, valid)
-        joined = jax.tree.map(
-            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0),
-            state[0],
-            by_row,
-        )
-        return joined, add(state[1], sums)
-
-    by_row, sums = jax.eval_shape(reducer, head, head[:, 0])
-    empty = jax.tree.map(lambda x: jnp.zeros((n, *x.shape[1:]), x.dtype), by_row)
-    return lax.fori_loop(0, blocks, step, (empty, jax.tree.map(jnp.zeros_like, sums)))
+@kernel("dtype")
+def _without_invalid(reducer: Reducer, y: Any, valid: Any, dtype: np.dtype) -> Any:
+    first = (jnp.arange(len(y)) == jnp.argmax(valid))[:, None]
+    stand_in = jnp.where(first, constant(y), 0).sum(axis=0)  # a sum leaves sharded rows in place
+    return reducer(jnp.where(valid[:, None] > 0, y, stand_in).astype(dtype), valid.astype(dtype))
 
 
-def _through_buffers(reducer: Reducer, y: np.ndarray, dtype: np.dtype, rows: int) -> Any:
-    """Fill one buffer while the other is in use."""
-    n, p = y.shape
-    buffers = [aligned((rows, p), dtype) for _ in range(2)]
-    joined = sums = waiting = None
-    for number, start in enumerate(range(0, n + rows, rows)):
-        launched = None
-        if start < n:
-            buffer, count = buffers[number % 2], min(rows, n - start)
-            with np.errstate(over="ignore"):  # the fit's status reports it
-                np.copyto(buffer[:count], y[start : start + rows], casting="unsafe")
-            buffer[count:] = buffer[0]
-            by_row, part = reducer(buffer, (np.arange(rows) < count).astype(dtype))
-            sums = part if sums is None else add(sums, part)
-            launched = start, count, by_row, part
-        if waiting is not None:
-            joined = _collect(joined, n, *waiting)
-        waiting = launched
+def _buffered(buffer: np.ndarray, y: np.ndarray, valid: np.ndarray) -> tuple[Any, Any]:
+    """Some rows at the start of the buffer, with a valid one in the place of every other."""
+    with np.errstate(over="ignore"):  # the fit's status reports it
+        np.copyto(buffer[: len(y)], y, casting="unsafe")
+    valid = pad_rows(valid, len(buffer), 0)
+    buffer[valid == 0] = buffer[valid.argmax()] if valid.any() else 0
+    return buffer, valid
+
+
+def _in_blocks(reducer: Reducer, y: np.ndarray, valid: np.ndarray, rows: int) -> Any:
+    """Start each block before the last one's rows are collected, so that the two overlap."""
+    (n, p), dtype = y.shape, valid.dtype
+    margin, flat = ALIGNMENT // dtype.itemsize, None
+    if y.dtype == dtype and y.flags.c_contiguous and y.flags.aligned:
+        flat = y.reshape(-1)
+    buffers = [aligned((rows * p + margin,), dtype) for _ in range(2)]
+    shapes = _zeros(reducer, (rows, p), dtype)
+    joined = jax.tree.map(lambda x: aligned((n, *x.shape), x.dtype), shapes[0])
+    sums, waiting = shapes[1], None
+    for number, start in enumerate(range(0, n, rows)):
+        counted = valid[start : start + rows]
+        skip = y[start:].ctypes.data % ALIGNMENT // dtype.itemsize
+        first = start * p - skip
+        run = None if flat is None or first < 0 else flat[first : first + rows * p + margin]
+        if run is None or len(run) < rows * p + margin or not counted.all():
+            run, skip = buffers[number % 2], 0
+            _, counted = _buffered(run[:-margin].reshape(rows, p), y[start : start + rows], counted)
+        by_row, sums = _block(reducer, run, skip, counted, sums)
+        if waiting:
+            _collect(joined, *waiting)
+        waiting = start, by_row, sums
+    assert waiting
+    _collect(joined, *waiting)
     return jax.device_put(joined), sums
 
 
-def _collect(joined: Any, n: int, start: int, count: int, by_row: Any, part: Any) -> Any:
+@kernel("shape", "dtype")
+def _zeros(reducer: Reducer, shape: tuple[int, int], dtype: np.dtype) -> Any:
+    """Zeros like one row's results, and like the sums."""
+    by_row, sums = jax.eval_shape(reducer, jnp.zeros(shape, dtype), jnp.zeros(shape[0], dtype))
+    return jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), by_row), jax.tree.map(
+        jnp.zeros_like, sums
+    )
+
+
+@kernel()
+def _block(reducer: Reducer, run: Any, skip: Any, valid: Any, sums: Any) -> Any:
+    """Reduce the rows that start `skip` values into a flat run of them, and add to the sums."""
+    size = len(run) - ALIGNMENT // run.dtype.itemsize
+    by_row, part = reducer(lax.dynamic_slice(run, [skip], [size]).reshape(len(valid), -1), valid)
+    return by_row, add(sums, part)
+
+
+def _collect(joined: Any, start: int, by_row: Any, sums: Any) -> None:
     """Wait for a block, which frees its buffer, and copy its rows into place."""
-    jax.block_until_ready(part)
-    if joined is None:
-        joined = jax.tree.map(lambda x: aligned((n, *x.shape[1:]), x.dtype), by_row)
+    jax.block_until_ready(sums)
     for whole, block in zip(jax.tree.leaves(joined), jax.tree.leaves(by_row), strict=True):
-        whole[start : start + count] = np.asarray(block)[:count]
-    return joined
+        whole[start : start + len(block)] = np.asarray(block)[: len(whole) - start]

@@ -16,7 +16,8 @@ from jaxtyping import Array, Float
 from jfda._core.algebra import linalg
 from jfda._core.inputs.sample import Sample, read_sample
 from jfda._core.runtime.chunks import chunk_size, in_chunks
-from jfda._core.runtime.compile import kernel, product
+from jfda._core.runtime.compile import kernel
+from jfda._core.runtime.host import product
 from jfda._core.runtime.precision import epsilon, is_traced, namespace, to_dtype, unit
 from jfda._core.runtime.pytree import Pytree, freeze, thaw
 from jfda._core.runtime.rows import Reducer, as_input, reduce_rows

@@ -16,7 +16,8 @@ from jfda._core.results import bands
 from jfda._core.results.fit import Fit
 from jfda._core.results.summary import count, figure, table
 from jfda._core.runtime.chunks import chunk_size, in_chunks
-from jfda._core.runtime.compile import kernel, product
+from jfda._core.runtime.compile import kernel
+from jfda._core.runtime.host import product
 from jfda._core.runtime.memory import require_result
 from jfda._core.runtime.precision import precise, safe_sqrt, working_dtype
 from jfda._core.runtime.pytree import static

@@ -157,4 +157,6 @@ class FLARSFit(Fit):
         return [head, *summary.table(("entered", "step", "rss", self._stop, "selected"), rows)]
 
 
-_times = kernel()(lambda columns, theta: columns @ theta)
+@kernel()
+def _times(columns: Array, theta: Array) -> Array:
+    return columns @ theta

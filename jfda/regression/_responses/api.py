@@ -9,7 +9,7 @@ import numpy as np
 from jfda._core.inputs import checks
 from jfda._core.inputs.choice import Choice, read_choice, to_user_units
 from jfda._core.results.status import announce, holds
-from jfda._core.runtime.compile import product
+from jfda._core.runtime.host import product
 from jfda._core.runtime.precision import is_traced, namespace, on_host, precise, to_dtype
 from jfda._types import Number
 from jfda.basis import Curves

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jfda._core.results.fit import Fit
 from jfda._core.results.summary import count, figure, table
-from jfda._core.runtime.compile import product
+from jfda._core.runtime.host import product
 from jfda.basis import Curves
 from jfda.regression._responses.solve import ResponseSolution
 from jfda.regression._terms import predictors

@@ -9,7 +9,8 @@ from jfda._core.inputs import checks
 from jfda._core.inputs.sample import Sample, read_sample
 from jfda._core.results.status import holds, nonfinite
 from jfda._core.runtime.cache import remembered
-from jfda._core.runtime.compile import kernel, product
+from jfda._core.runtime.compile import kernel
+from jfda._core.runtime.host import product
 from jfda._core.runtime.precision import HostArray, is_traced, namespace, on_host, precise, to_dtype
 from jfda._core.runtime.pytree import freeze, static, thaw
 from jfda._core.runtime.rows import Reducer, as_input, near_mean, reduce_rows
@@ -229,5 +230,11 @@ def _coefficients(theta: Array, transform: Array, scale: Array, length: Array) -
     return theta @ transform.T / scale / length
 
 
-_nonfinite = kernel()(lambda raw: nonfinite(raw))
-_level = kernel()(lambda mean: abs(mean).max())
+@kernel()
+def _nonfinite(raw: Array) -> Array:
+    return nonfinite(raw)
+
+
+@kernel()
+def _level(mean: Array) -> Array:
+    return abs(mean).max()

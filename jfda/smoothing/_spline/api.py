@@ -1,5 +1,6 @@
 """Penalised least-squares smoothing: the public function."""
 
+from jfda._core.runtime.padding import by_row
 import dataclasses
 from collections.abc import Sequence
 from typing import Any, Literal, TypeAlias, get_args
@@ -110,7 +111,10 @@ def _on_one_grid(sample: Sample, weights: Any, options: SmoothOptions) -> Smooth
     setup = SmoothSetup(sample, weights, options)
     each, totals = reduce_rows(setup.reducer, sample.y, sample.dtype, sample.valid)
     solution = setup.solve(totals, each)
-    coefficients = solve.coefficients(each.z, setup.grid, solution.lam)
+    if options.per_curve:
+        coefficients = solve.coefficients(each.z, setup.grid, solution.lam)
+    else:
+        coefficients = by_row(solve.coefficients, each.z, setup.grid, solution.lam)
     return setup.result(solution, coefficients[0] if sample.single else coefficients)
 
 

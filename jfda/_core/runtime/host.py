@@ -1,0 +1,75 @@
+"""Small steps that NumPy does at once, where XLA would first have to compile them."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, cast
+
+import jax
+import numpy as np
+
+from jfda._core.runtime.compile import kernel, on_device, outside_transforms
+from jfda._core.runtime.padding import by_row, in_host_memory
+from jfda._core.runtime.precision import F, T, is_traced, namespace
+
+#: Up to this many multiplications, a product takes NumPy about a millisecond.
+_SMALL_PRODUCT = 2**24
+
+
+def anywhere(function: F) -> F:
+    """Run a function that is written against `namespace`: in NumPy, or else as a kernel.
+
+    NumPy gets the arrays that lie in the host's memory, so nothing leaves an accelerator.
+    """
+    compiled = kernel()(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        viewed = jax.tree.map(in_host_memory, arguments)
+        if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(viewed)):
+            if is_traced(arguments) or outside_transforms():
+                return compiled(*arguments)
+            with jax.ensure_compile_time_eval():  # known values stay known inside a transform
+                return compiled(*arguments)
+        with np.errstate(all="ignore"):  # as in XLA, and a fit's status reports it
+            return function(*viewed)
+
+    return cast(F, call)
+
+
+def repeat(step: Callable[[T], T], times: int, state: T) -> T:
+    """A loop in either namespace."""
+    if is_traced(state):
+        return jax.lax.fori_loop(0, times, lambda _, state: step(state), state)
+    for _ in range(times):
+        state = step(state)
+    return state
+
+
+@anywhere
+def take_rows(rows: T, index: Any) -> T:
+    """`leaf[index]` for each leaf."""
+    return jax.tree.map(lambda leaf: namespace(leaf, index).asarray(leaf)[index], rows)
+
+
+@anywhere
+def with_rows(whole: Any, index: Any, rows: Any) -> Any:
+    """A copy of `whole` with these rows at `index`."""
+    if (xp := namespace(whole, index, rows)) is not np:
+        return xp.asarray(whole).at[index].set(rows)
+    whole = whole.copy()
+    whole[index] = rows
+    return whole
+
+
+def product(rows: Any, matrix: Any) -> jax.Array:
+    """Contract the last axes of both: `rows @ matrix.T`, for any leading axes."""
+    if outside_transforms() and rows.size * matrix.size <= _SMALL_PRODUCT * rows.shape[-1]:
+        return on_device(_small_product(rows, matrix))
+    return by_row(_large_product, rows, matrix) if rows.ndim > 1 else _large_product(rows, matrix)
+
+
+def _product(rows: Any, matrix: Any) -> Any:
+    return namespace(rows, matrix).tensordot(rows, matrix.astype(rows.dtype), (-1, -1))
+
+
+_small_product, _large_product = anywhere(_product), kernel()(_product)
