@@ -13,6 +13,9 @@ from hypothesis import HealthCheck, settings
 # Workers inherit this. Idle BLAS threads spin, and starve the other worker.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+# The tests of the store turn it on, in folders of their own.
+os.environ["JFDA_CACHE"] = "off"
+
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
 
@@ -102,7 +105,7 @@ def wide(shared):
 #: counts. Groups start in this order, the longest first, so that the workers finish together.
 GROUPS = {
     "smooth": "smooth|bi_resolution",
-    "face": "^(test_)?(derivative_|multivariate_)?fpca(?!-gaps)",
+    "face": "^(test_)?(derivative_|multivariate_)?fpca(?!-gaps|-em|_gaps)",
     "glm": "^(test_)?glm",
     "responses": "function_on",
     "docs": "test_docs",
@@ -110,6 +113,7 @@ GROUPS = {
     "flars": "flars|canonical",
     "mixed": "mixed",
     "sparse": "fpca-gaps|sparse",
+    "em": "fpca-em|fpca_gaps",
     "devices": "test_devices",
     "joint": "joint",
     "penalized": "penalized",
@@ -142,4 +146,7 @@ def pytest_runtest_teardown(item, nextitem):
     maps = Path("/proc/self/maps")
     groups = {test and test.get_closest_marker("xdist_group").args for test in (item, nextitem)}
     if len(groups) > 1 and maps.exists() and maps.read_bytes().count(b"\n") > 15_000:
+        from jfda._core.runtime import programs
+
         jax.clear_caches()
+        programs.clear()

@@ -44,7 +44,7 @@ def test_fpca_agrees_with_refund(key, name, wide, reference):
     y = y[~np.isnan(y).any(axis=1)]
     assert len(y) == expected["n_curves"]
     basis = jfda.PSplineBasis((t[0], t[-1]), expected["n_basis"])
-    fit = jfda.fpca(y - y.mean(axis=0), t, 4, basis=basis, center=False)
+    fit = jfda.fpca(y - y.mean(axis=0), t, 4, basis=basis, center=False, lam="gcv")
     close(fit.covariance(t[expected["columns"]]), expected["covariance"], 1e-4)
     close(fit.lam, expected["lam"], 1e-2)
     np.testing.assert_allclose(fit.eigenvalues, expected["eigenvalues_trapezoid"], rtol=1e-2)

@@ -10,12 +10,32 @@ from typing import Any
 
 Fields = dict[str, Any]
 
-VERSION = 1
+VERSION = 2
+
+
+def _with_method(fields: Fields) -> Fields:
+    """Version 1 did not record which FPCA had run, but each left its own mark."""
+
+    def method(model: Any) -> str:
+        # FACE keeps every mode, and for one variable the map from a complete curve to its scores.
+        size, rank = model.factor.shape[-2:]
+        alone = not isinstance(fields["mean"], tuple)
+        return (
+            "face" if rank == size and not (alone and model.from_values is None) else "likelihood"
+        )
+
+    methods = tuple(map(method, fields["_models"]))
+    if getattr(fields["df"], "ndim", 0) > fields["status"].ndim:  # a smoother for each component
+        methods = ("penalized",)
+    return fields | {"method": methods[0] if len(set(methods)) == 1 else methods}
+
 
 #: `UPGRADES[tag, v]` turns a record's fields in version v into those of version v + 1. The records
 #: inside it are already upgraded. One whose tag has left `RECORDS` arrives as a dict of its fields,
 #: and keeps a step here, if only `dict`, so that its tag stays known.
-UPGRADES: dict[tuple[str, int], Callable[[Fields], Fields]] = {}
+UPGRADES: dict[tuple[str, int], Callable[[Fields], Fields]] = {
+    ("decomposition.FPCAFit", 1): _with_method,
+}
 
 
 def upgraded(tag: str, version: int, fields: Fields) -> Fields:

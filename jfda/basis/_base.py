@@ -111,8 +111,11 @@ class Basis(Pytree):
     def _times(self, u: HostArray) -> HostArray:
         return self._ends[0] + self._length * u
 
-    def _unit(self, t: Any, name: str = "t") -> HostArray:
-        """Map times to u. Outside the domain that wraps, raises, or under a transform is NaN."""
+    def _unit(self, t: Any, name: str = "t", reach: float = 0.0) -> HostArray:
+        """Map times to u. Outside the domain that wraps, raises, or under a transform is NaN.
+
+        Times may lie the share `reach` of the domain beyond its ends.
+        """
         raw = checks.raw_times(t, name)
         t, ends = on_host(raw), self._ends
         xp = namespace(t, ends)
@@ -129,7 +132,7 @@ class Basis(Pytree):
             if xp is np and np.isinf(u).any():
                 raise ValueError(f"{name}{checks.position(np.isinf(u))} is infinite")
             return u - xp.floor(u)
-        tolerance = END_TOLERANCE + xp.minimum(2 * rounding, _MOST_TOLERANCE)
+        tolerance = END_TOLERANCE + reach + xp.minimum(2 * rounding, _MOST_TOLERANCE)
         outside = (u < -tolerance) | (u > 1 + tolerance)
         if xp is np and outside.any():
             raise ValueError(

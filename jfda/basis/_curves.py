@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
+from jfda._core.runtime.compile import on_device
 from jfda._core.runtime.host import product
 from jfda._core.runtime.memory import require_result
 from jfda._core.runtime.precision import is_traced, precise, to_dtype, working_dtype
@@ -52,7 +53,7 @@ class Curves(Pytree):
             )
         dtype = working_dtype(values)
         ready = isinstance(values, jax.Array) and values.dtype == dtype
-        self._set(basis=basis, coefficients=values if ready else jnp.asarray(values, dtype))
+        self._set(basis=basis, coefficients=values if ready else on_device(values.astype(dtype)))
 
     @property
     def shape(self) -> tuple[int, ...]:

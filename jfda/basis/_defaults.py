@@ -18,6 +18,8 @@ from jfda.basis._splines import BSplineBasis, PSplineBasis
 _TO_QUANTILES = 0.99
 #: A gap between times may be this many pieces wide, so that rounding does not make it skip one.
 _WIDEST_GAP = 1.01
+#: Times crowd together if their distribution is this far from uniform, in Kolmogorov's distance.
+_CROWDED = 0.2
 
 
 def distinct_times(sample: Sample) -> int:
@@ -74,6 +76,14 @@ def supported(basis: Any, times: HostArray) -> Basis:
     if is_traced(times) or np.diff(np.sort(times)).max(initial=0) <= _WIDEST_GAP * piece:
         return basis
     return _following(times, basis._ends, breaks, basis.order)
+
+
+def following(basis: Any, times: np.ndarray) -> Basis:
+    """As `supported`, and also if the times crowd into one part of the domain."""
+    u = np.unique(basis._unit(times))
+    if abs(u - np.linspace(0, 1, len(u))).max() <= _CROWDED:
+        return supported(basis, times)
+    return _following(times, basis._ends, basis.n_basis - basis.order + 2, basis.order)
 
 
 @remembered

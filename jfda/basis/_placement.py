@@ -40,12 +40,12 @@ class Placement(Pytree):
         return index, values.astype(u.dtype)
 
 
-def place(basis: Basis, t: HostArray, dtype: np.dtype) -> tuple[Placement, Any]:
+def place(basis: Basis, t: HostArray, dtype: np.dtype, reach: float = 0.0) -> tuple[Placement, Any]:
     """The placement, and the times in [0, 1] if each curve has its own; 0 where they are NaN."""
     if t.ndim == 1:
-        return _on_grid(basis, t, dtype), None
+        return _on_grid(basis, t, dtype, reach), None
     xp = namespace(t, basis)
-    u = basis._unit(xp.where(xp.isnan(t), basis.domain[0], t))
+    u = basis._unit(xp.where(xp.isnan(t), basis.domain[0], t), reach=reach)
     # With its knots as leaves rather than structure, a new basis compiles nothing.
     opened = jax.tree.map(thaw, basis, is_leaf=lambda x: isinstance(x, Frozen))
     placement = Placement(shared=None, times=None, basis=to_dtype(opened._from_zero(), dtype))
@@ -53,6 +53,6 @@ def place(basis: Basis, t: HostArray, dtype: np.dtype) -> tuple[Placement, Any]:
 
 
 @remembered
-def _on_grid(basis: Basis, t: HostArray, dtype: np.dtype) -> Placement:
-    u = basis._unit(t)
+def _on_grid(basis: Basis, t: HostArray, dtype: np.dtype, reach: float) -> Placement:
+    u = basis._unit(t, reach=reach)
     return to_dtype(Placement(shared=basis._values(u), times=u, basis=None), dtype)

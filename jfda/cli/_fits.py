@@ -34,7 +34,7 @@ def estimator(options: argparse.Namespace) -> tuple[str, dict[str, Any]]:
         if m > max(settings.get("penalty", 2), 1):
             warn(f"derivative {m} is not smooth under this penalty. Try --penalty {m + 2}")
         return "smooth", settings
-    settings = given(options, "n_components", "pve", "basis", "lam", "debias", "center")
+    settings = given(options, "n_components", "pve", "basis", "lam", "debias", "center", "method")
     if options.penalty is not None:
         settings["penalty"] = jfda.Difference(options.penalty)
     if options.derivative:

@@ -139,11 +139,16 @@ def _fpca(command: argparse.ArgumentParser) -> None:
         help="keep the fewest that explain this share of the variance (default: 0.99)",
     )
     add("--penalty", type=_count(0), metavar="M", help="penalise M-th differences (default: 2)")
-    _add_lam(add, "gcv", "risk")
+    _add_lam(add, "auto", "gcv", "risk")
+    add(
+        "--method",
+        choices=("auto", "face", "likelihood"),
+        help="the estimator (default: auto, which is likelihood for sparse curves only)",
+    )
     add(
         "--debias",
         action=argparse.BooleanOptionalAction,
-        help="subtract the noise from the covariance first",
+        help="subtract the noise from the covariance first (default: with --lam auto)",
     )
     add(
         "--no-center",

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from jfda._core.inputs import checks
 from jfda._types import BasisLike, Number, PenaltyLike
 from jfda.decomposition._fpca.api import SECOND_DIFFERENCES, fpca
-from jfda.decomposition._shared.options import Lam
+from jfda.decomposition._shared.options import Lam, Method
 from jfda.sklearn._base import FLOATS, CurveEstimator, by_row
 from jfda.smoothing._spline.api import Criterion, smooth
 
@@ -99,10 +99,11 @@ class FPCA(ClassNamePrefixFeaturesOutMixin, _Transformer):
         pve: float = 0.99,
         basis: BasisLike | None = None,
         penalty: PenaltyLike | None = None,
-        lam: Lam = "gcv",
+        lam: Lam = "auto",
         lam_grid: ArrayLike | None = None,
-        debias: bool = False,
+        debias: bool | None = None,
         center: bool = True,
+        method: Method = "auto",
     ) -> None:
         self.n_components = n_components
         self.t = t
@@ -113,6 +114,7 @@ class FPCA(ClassNamePrefixFeaturesOutMixin, _Transformer):
         self.lam_grid = lam_grid
         self.debias = debias
         self.center = center
+        self.method = method
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Find the components of the curves `X`, (n, p). `y` is ignored."""

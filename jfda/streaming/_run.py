@@ -18,7 +18,7 @@ import numpy as np
 from jfda._core.inputs import checks
 from jfda._core.inputs.sample import Sample, read_times
 from jfda._core.runtime.compile import on_device, outside_transforms
-from jfda._core.runtime.rows import Reducer, spread_rows
+from jfda._core.runtime.rows import Reducer, reduce_rows, spread_rows
 from jfda.streaming import _checkpoint
 from jfda.streaming._checkpoint import Progress
 from jfda.streaming._processes import from_every_process
@@ -70,11 +70,11 @@ class Run:
                 raise RuntimeError(f"process {process} failed: {message.item()}")
 
     def open(
-        self, given: Any, t: Any, batch_size: Any, name: str = "source"
+        self, given: Any, t: Any, batch_size: Any, name: str = "source", gaps: bool = False
     ) -> tuple[Source, Sample]:
         """The source, and the first process's first curves, from which to set up."""
         with self.agreeing():
-            source = Source(given, batch_size, name)
+            source = Source(given, batch_size, name, gaps)
             times = read_times(t, (source.n or len(source.head), source.p), name)
             if times.ndim != 1:
                 raise ValueError("streamed curves share their times, so t must be (p,)")
@@ -86,13 +86,19 @@ class Run:
             y=heads[0], t=times, mask=None, single=False, dtype=source.dtype, name=name
         )
 
-    def sums(self, source: Source, reducer: Reducer) -> tuple[Any, int]:
-        """The reducer's sums over every curve of every process, and the number of curves."""
+    def sums(
+        self, source: Source, reducer: Reducer, name: str = "sums", complete_only: bool = False
+    ) -> tuple[Any, int]:
+        """The reducer's sums over the curves of every process, and the number of curves.
+
+        With `complete_only`, those with gaps are counted but not summed.
+        """
         with self.agreeing():
-            self._pass("sums", source, reducer, None)
+            self._pass(name, source, reducer, None, complete_only)
         shape = jax.ShapeDtypeStruct((source.batch_size, source.p), source.dtype)
-        structure = jax.tree.structure(jax.eval_shape(reducer, shape)[1])
-        *sums, n = self.merged("sums")
+        valid = jax.ShapeDtypeStruct((source.batch_size,), source.dtype)
+        structure = jax.tree.structure(jax.eval_shape(reducer, shape, valid)[1])
+        *sums, n = self.merged(name)
         return jax.tree.unflatten(structure, [np.asarray(x, source.dtype) for x in sums]), int(n)
 
     def merged(self, name: str) -> list[Any]:
@@ -125,7 +131,14 @@ class Run:
         for path in filter(None, [self.path, *self.scratch]):
             path.unlink(missing_ok=True)
 
-    def _pass(self, name: str, source: Source, reducer: Reducer, sink: Sink | None) -> Progress:
+    def _pass(
+        self,
+        name: str,
+        source: Source,
+        reducer: Reducer,
+        sink: Sink | None,
+        complete_only: bool = False,
+    ) -> Progress:
         progress = self._resumed(name, source, reducer, sink)
         reducer, bar = on_device(reducer), Bar(name, source.n)
         full = on_device(np.ones(source.batch_size, source.dtype))
@@ -138,11 +151,15 @@ class Run:
                     if count == len(buffer)
                     else on_device((np.arange(len(buffer)) < count).astype(source.dtype))
                 )
-                yield buffer[:count], reducer(buffer, valid)
+                yield buffer, count, reducer(buffer, valid)
 
         try:
-            for batch, (by_row, sums) in _one_ahead(launched()):
-                found = [np.asarray(x) for x in jax.tree.leaves(sums)]
+            for buffer, count, (by_row, sums) in _one_ahead(launched()):
+                batch, found = buffer[:count], jax.device_get(jax.tree.leaves(sums))
+                if complete_only and not all(np.isfinite(x).all() for x in found):
+                    counted = ~np.isnan(buffer).any(axis=1) & (np.arange(len(buffer)) < count)
+                    sums = reduce_rows(reducer, buffer, source.dtype, counted)[1]
+                    found = jax.device_get(jax.tree.leaves(sums))
                 rows = [np.asarray(by_row)[: len(batch)]] if sink else []
                 if not all(np.isfinite(x).all() for x in found + rows):
                     _require_complete(source, batch, progress.rows)
@@ -207,9 +224,10 @@ def _rows(source: Source, batch: np.ndarray, start: int) -> str:
 
 
 def _require_complete(source: Source, batch: np.ndarray, start: int) -> None:
-    if (bad := ~np.isfinite(batch)).any():
+    if (bad := np.isinf(batch) if source.gaps else ~np.isfinite(batch)).any():
+        needed = "finite values, or NaN at gaps" if source.gaps else "complete, finite curves"
         rows = checks.listing(start + np.flatnonzero(bad.any(axis=1)), "row")
         raise ValueError(
             f"{rows} of {source.name}: {batch[bad][0]} in column {np.argwhere(bad)[0, 1]}. A "
-            "streamed fit needs complete, finite curves"
+            f"streamed fit needs {needed}"
         )

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
+from jfda._core.runtime.padding import aligned, size_for
 from jfda._core.runtime.precision import working_dtype
-from jfda._core.runtime.padding import aligned
+from jfda._core.runtime.rows import spread_rows
 from jfda._core.runtime.sharding import Sliceable
 from jfda._types import FilePath
 
@@ -21,13 +22,17 @@ SourceLike: TypeAlias = ArrayLike | Sliceable | FilePath | Callable[[], Iterable
 _HEAD_ROWS = 32
 #: A default batch's bytes: what stays in a CPU's cache, or enough to fill an accelerator.
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**23, 2**28
+#: Curves that are read many times are held in memory, if they take no more than this.
+_HELD_BYTES = 2**26
 
 
 class Source:
-    """Complete curves on one grid. `n` is None for a function, until it has been read once."""
+    """Curves on one grid, which may have `gaps`. `n` is None for a function, until it is read."""
 
-    def __init__(self, given: Any, batch_size: Any, name: str = "source") -> None:
-        self.name, self._given = name, given
+    def __init__(
+        self, given: Any, batch_size: Any, name: str = "source", gaps: bool = False
+    ) -> None:
+        self.name, self._given, self.gaps = name, given, gaps
         if isinstance(given, str | os.PathLike):
             self._given = given = NpyFile(given)
         elif hasattr(given, "iloc") or isinstance(given, list):
@@ -89,6 +94,48 @@ class Source:
             start += len(piece)
             if high == len(rows):
                 return
+
+    def pilot(self, most: int) -> np.ndarray:
+        """A few curves: evenly spread, or a function's first, since the rest would cost a pass."""
+        rows = spread_rows(self._given.shape[0] if hasattr(self._given, "shape") else most, most)
+        return np.array(list(self.sample(rows)), self.dtype)
+
+    def columns(self, keep: np.ndarray) -> "Source":
+        """The same curves at some of the times."""
+
+        def pieces() -> Iterator[np.ndarray]:
+            return (piece[:, keep] for piece in self._pieces(0, self.batch_size))
+
+        return Source(pieces, self.batch_size, self.name, self.gaps)
+
+    def incomplete(self) -> "Source":
+        """The curves with gaps, in memory if they are few, after one row that is all gaps.
+
+        That row keeps the source from being empty.
+        """
+
+        def pieces() -> Iterator[np.ndarray]:
+            yield np.full((1, self.p), np.nan, self.dtype)
+            row = 0
+            for piece in self._pieces(0, self.batch_size):
+                missing = np.isnan(piece)
+                if (empty := missing.all(axis=1)).any():
+                    which = checks.listing(row + np.flatnonzero(empty), "row")
+                    raise ValueError(
+                        f"{which} of {self.name}: no value is observed. Drop such curves"
+                    )
+                row += len(piece)
+                yield piece[missing.any(axis=1)]
+
+        held, size = [], 0
+        for piece in pieces():
+            held.append(piece)
+            if (size := size + piece.nbytes) > _HELD_BYTES:
+                return Source(pieces, self.batch_size, self.name, gaps=True)
+        rows = sum(map(len, held))
+        return Source(
+            lambda: held, min(size_for(rows, self.p), self.batch_size), self.name, gaps=True
+        )
 
     def batches(self, start: int) -> Iterator[tuple[np.ndarray, int]]:
         """Buffers, and how many of their rows are real. Each is overwritten two batches later."""

@@ -21,7 +21,7 @@ def fit(y=Y, t=T, k=2, **options):
 
 
 def test_the_covariance_is_the_sample_covariance_smoothed_on_both_sides():
-    found, centred = fit(), Y - Y.mean(axis=0)
+    found, centred = fit(lam="gcv"), Y - Y.mean(axis=0)
     close(found.lam, textbook.argmin(lambda x: textbook.gcv(centred, B, R, x).mean(), 0.1), 1e-5)
     hat = B @ textbook.smoother(B, R, found.lam)
     close(found.covariance(T, T), hat @ np.cov(Y.T, bias=True) @ hat.T)

@@ -17,7 +17,7 @@ Y, MASK = curves(), gaps()
 
 
 def fitted(y=Y, mask=MASK, **options):
-    return jfda.fpca(y, T, 2, basis=K, mask=mask, **options)
+    return jfda.fpca(y, T, 2, basis=K, mask=mask, method="likelihood", **options)
 
 
 def minus_log_likelihood(design, mean, factor, noise):
@@ -108,7 +108,8 @@ def test_the_chosen_lambda_can_be_given_back_or_found_in_a_grid():
 
 
 def test_without_centring_the_mean_is_zero():
-    fit = jfda.fpca(Y + 5, T, 4, basis=K, mask=MASK, center=False)  # the mean takes a component
+    # The mean takes a component.
+    fit = jfda.fpca(Y + 5, T, 4, basis=K, mask=MASK, center=False, method="likelihood")
     assert not np.any(fit.mean(T))
     close(fit.inverse_transform(fit.scores)(T), signal() + 5, 0.15)
 
@@ -134,7 +135,7 @@ def test_what_cannot_be_fitted_is_named():
     with pytest.raises(ValueError, match="every curve of y has one point"):
         fitted(mask=np.eye(*Y.shape, dtype=bool))
     with pytest.raises(ValueError, match="10 basis functions the largest possible is 10"):
-        jfda.fpca(Y, T, 11, basis=K, mask=MASK)
+        jfda.fpca(Y, T, 11, basis=K, mask=MASK, method="likelihood")
 
 
 def test_own_times_recover_the_truth_and_bands_cover_it():
@@ -152,16 +153,17 @@ def test_own_times_recover_the_truth_and_bands_cover_it():
     assert 0.93 < np.mean((lower < truth(at)) & (truth(at) < upper)) < 0.97
 
 
-def test_derivatives_of_the_sparse_simulation():
+@pytest.mark.parametrize("method", ["face", "likelihood"])
+def test_derivatives_of_the_sparse_simulation(method):
     runs = [jfda.datasets.simulate_derivatives(sparse=True, seed=seed) for seed in range(5)]
-    fits = [jfda.derivative_fpca(run.y[0], run.t, 3) for run in runs]
+    fits = [jfda.derivative_fpca(run.y[0], run.t, 3, method=method) for run in runs]
     rmise = [errors(f, [r.derivatives[0]], r.t)[-1] for f, r in zip(fits, runs, strict=True)]
     assert np.mean(rmise) < 0.06
 
 
 def test_of_several_blends_the_one_nearest_to_a_hundredth_is_fitted():
     def blended(omega):
-        return jfda.derivative_fpca(Y, T, 2, basis=K, mask=MASK, omega=omega)
+        return jfda.derivative_fpca(Y, T, 2, basis=K, mask=MASK, omega=omega, method="likelihood")
 
     fit = blended([0.9, 0.015, 0.001])
     assert fit.omega == 0.015
@@ -183,7 +185,8 @@ def test_the_last_cd4_visit_is_predicted_better_than_by_fdapace(shared, referenc
 
 def test_profiles_with_gaps_agree_with_face_on_the_complete_ones(wide):
     y, t, _ = wide("dti_cca")
-    fit, face = jfda.fpca(y, t), jfda.fpca(y[np.isfinite(y).all(axis=1)], t)
+    fit = jfda.fpca(y, t, method="likelihood")
+    face = jfda.fpca(y[np.isfinite(y).all(axis=1)], t, lam="gcv")
     close(fit.mean(t), face.mean(t), 0.01)
     close(fit.covariance(t), face.covariance(t), 0.06)
     close(
@@ -196,12 +199,40 @@ def test_profiles_with_gaps_agree_with_face_on_the_complete_ones(wide):
 @pytest.mark.parametrize("seed", [97, 105])
 def test_lambda_settles_where_a_column_is_about_to_vanish(seed):
     data = jfda.datasets.simulate_derivatives(seed=seed, sparse=True)
-    fit = jfda.derivative_fpca(data.y[0], data.t, 3)
+    fit = jfda.derivative_fpca(data.y[0], data.t, 3, method="likelihood")
     assert fit.status == jfda.Status.OK
     # As near to the truth as ordinary seeds are: 0 to 4 have an RMISE of 0.025 to 0.028.
     assert errors(fit, [data.derivatives[0]], data.t)[-1] < 0.035
     close(fit.noise_variance, 0.25**2, 0.05)
     # With lambda given there is nothing to circle, so this fit meets the strict tolerance.
-    strict = jfda.derivative_fpca(data.y[0], data.t, 3, lam=float(fit.lam))
+    strict = jfda.derivative_fpca(data.y[0], data.t, 3, lam=float(fit.lam), method="likelihood")
     assert strict.status == jfda.Status.OK
     close(fit.scores, strict.scores, 1e-3)
+
+
+def five_points(mean, times=lambda u: u):
+    rng = np.random.default_rng(0)
+    u, scores = rng.uniform(size=(1000, 6)), rng.normal(size=(1000, 1))
+    y = mean(u) + scores * np.sin(np.pi * u) + 0.2 * rng.normal(size=u.shape)
+    return np.where(np.arange(6) < 5, y, np.nan), times(u)
+
+
+def test_a_peaked_mean_is_recovered_from_five_points_a_curve():
+    def mean(u):
+        return 5 * np.exp(-0.5 * ((u - 0.4) / 0.01) ** 2)
+
+    (y, t), at = five_points(mean), np.linspace(0.01, 0.99, 491)
+    fit = jfda.fpca(y, t, 1)
+    assert (fit.method, bool(fit.basis_limited)) == ("likelihood", False)
+    close(fit.mean(at), mean(at), 0.05)
+    close(fit.noise_variance, 0.04, 0.1)
+    close(fit.transform(y, t), fit.scores)
+    with pytest.warns(jfda.FitWarning, match='too coarse.*lam="auto"'):
+        assert jfda.fpca(y, t, 1, lam="gcv").mean(0.4) < 4
+
+
+def test_knots_follow_crowded_times():
+    (y, t), u = five_points(lambda u: np.sin(9 * u), lambda u: 1e4**u), np.linspace(0.02, 0.98, 50)
+    fit = jfda.fpca(y, t, 1)
+    close(fit.mean(1e4**u), np.sin(9 * u), 0.1)
+    close(fit.covariance(1e4**u), np.outer(*[np.sin(np.pi * u)] * 2), 0.15)

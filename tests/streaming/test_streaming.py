@@ -109,7 +109,9 @@ def test_bad_batches_are_named_by_row():
     y = Y.copy()
     y[[15, 18], 4] = np.nan
     with pytest.raises(ValueError, match="rows 15, 18 of source: nan in column 4"):
-        fpca(batches(y))
+        streaming.smooth(batches(y), T, basis=K, batch_size=7)
+    with pytest.raises(ValueError, match="rows 15, 18 of source: inf in column 4"):
+        fpca(batches(np.nan_to_num(y, nan=np.inf)))
     with pytest.raises(ValueError, match=r"from row 3 has shape \(5, 29\)"):
         fpca(lambda: (Y[:3], Y[:5, 1:]))
     with pytest.raises(TypeError, match="an iterator will not do"):

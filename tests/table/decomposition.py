@@ -2,7 +2,7 @@ import numpy as np
 
 import jfda
 
-from common import K, N, T, curves
+from common import K, N, T, curves, gaps
 from table import Row
 
 AT = np.array([0.1, 0.45, 0.8])
@@ -26,6 +26,12 @@ ROWS = [
         lambda y, t: jfda.fpca(y, t, 2, basis=K),
         components,
         default=lambda y, t: jfda.fpca(y, t, 2),
+    ),
+    Row(
+        "fpca-em",
+        lambda y, t: jfda.fpca(y, t, 2, basis=K, mask=gaps() | (np.arange(N) < 4)[:, None]),
+        components,
+        default=lambda y, t: jfda.fpca(y, t, 2, mask=gaps(shape=y.shape)),
     ),
     Row(
         "derivative_fpca",

@@ -7,8 +7,8 @@ from table.decomposition import components
 ROWS = [
     Row(
         "fpca-gaps",
-        lambda y, t: jfda.fpca(y, t, 2, basis=K, mask=gaps()),
+        lambda y, t: jfda.fpca(y, t, 2, basis=K, mask=gaps(), method="likelihood"),
         components,
-        default=lambda y, t: jfda.fpca(y, t, 2, mask=gaps(shape=y.shape)),
+        default=lambda y, t: jfda.fpca(y, t, 2, mask=gaps(shape=y.shape, share=0.8)),
     )
 ]

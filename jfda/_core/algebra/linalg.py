@@ -155,3 +155,27 @@ def svd(matrix: Any) -> tuple[Any, Any, Any]:
 def eigh(matrix: Any) -> tuple[Any, Any]:
     """Ascending eigenvalues and their vectors, with no gradient. `leading_eigh` has one."""
     return _serial(lambda x: tuple(jnp.linalg.eigh(x)))(lax.stop_gradient(matrix))
+
+
+@jax.custom_jvp
+def small_inverses(matrices: Any) -> Any:
+    """The inverses of many small positive definite matrices, (n, r, r), by Gauss-Jordan sweeps.
+
+    Each sweep is one operation on all n, which is far quicker than n calls to LAPACK.
+    """
+    index = jnp.arange(matrices.shape[-1])
+
+    def sweep(j: Any, a: Any) -> Any:
+        here, column = (index == j)[:, None], lax.dynamic_index_in_dim(a, j, 0, False)
+        pivot = 1 / lax.dynamic_index_in_dim(column, j, 0, False)
+        moved = jnp.where(here, -1, column)
+        return jnp.where(here[:, None] | here, 0, a) - moved[:, None] * (moved * pivot)
+
+    return -jnp.moveaxis(lax.fori_loop(0, len(index), sweep, jnp.moveaxis(matrices, 0, -1)), -1, 0)
+
+
+@small_inverses.defjvp
+@precise
+def _small_inverses_jvp(primals: Any, tangents: Any) -> Any:
+    inverses = small_inverses(*primals)
+    return inverses, -inverses @ tangents[0] @ inverses

@@ -1,14 +1,18 @@
 """Curves as people bring them, turned into one form."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jfda._core.inputs import checks
-from jfda._core.results.status import Status, holds, known
+from jfda._core.results.status import Status, known
+from jfda._core.runtime.host import anywhere, take_rows
+from jfda._core.runtime.padding import in_host_memory
 from jfda._core.runtime.precision import (
     HostArray,
     epsilon,
@@ -17,19 +21,31 @@ from jfda._core.runtime.precision import (
     on_host,
     working_dtype,
 )
-from jfda._core.runtime.sharding import Padded, is_sharded
+from jfda._core.runtime.sharding import Padded
 
 Fit = TypeVar("Fit")
 
-#: NumPy data are searched for gaps in about this many curves. That finds most at little cost, and
-#: `fit_sample` finds the rest.
-_CURVES_PEEKED = 16
+#: Data of more than this many values are searched for gaps in only that many curves. This finds
+#: most at little cost, and `fit_sample` finds the rest.
+_SCANNED_AT_ONCE, _CURVES_PEEKED = 2**20, 16
 #: Just under the largest float32.
 _FLOAT32_LIMIT = 3e38
 #: Times are too coarse if rounding moves them by this share of a step...
 _ROUNDING_PER_STEP = 0.1
 #: ...and they lie this many of their own spans from zero, so that counting from zero would mend it.
 _SPANS_FROM_ZERO = 100
+_THREE_AXES = (
+    " For (curves, times, channels), pass one channel, y[:, :, 0], or use multivariate_fpca. Use "
+    "jax.vmap for a batch of data sets"
+)
+
+
+class Coverage(NamedTuple):
+    """The number of curves observed in each column, and the rows with some and only gaps."""
+
+    counts: np.ndarray
+    incomplete: np.ndarray
+    empty: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +63,8 @@ class Sample:
     name: str = "y"
     #: Set if the last rows of `y` only fill up the devices, and must not count.
     padded: Padded | None = None
+    #: Whether `with_gaps` has looked at every value.
+    scanned: bool = False
 
     @property
     def count(self) -> int:
@@ -61,50 +79,71 @@ class Sample:
         xp = namespace(self.t)
         return xp.stack([xp.nanmin(self.t), xp.nanmax(self.t)])
 
-    @property
+    @functools.cached_property
+    def coverage(self) -> "Coverage | None":
+        """How many values each time has, and which curves have gaps. None for a traced mask."""
+        n, p = self.y.shape
+        if self.mask is None:
+            return Coverage(counts=np.full(p, self.count), incomplete=np.arange(0), empty=[])
+        if is_traced(self.mask):
+            return None
+        some, every = jax.device_get(_by_curve(self.mask))
+        incomplete = np.flatnonzero(~every)
+        seen = jax.device_get(_by_time(take_rows(self.mask, incomplete)))
+        return Coverage(
+            counts=n - len(incomplete) + seen, incomplete=incomplete, empty=np.flatnonzero(~some)
+        )
+
+    @functools.cached_property
     def observed_times(self) -> HostArray:
         """The times that carry data, or all of them, NaN padding included, if that is traced."""
-        if self.mask is None or is_traced(self.mask, self.t):
+        if self.mask is None or self.coverage is None or is_traced(self.t):
             return self.t.reshape(-1)
-        return self.t[np.asarray(self.mask.any(axis=0) if self.t.ndim == 1 else self.mask)]
+        return self.t[self.coverage.counts > 0 if self.t.ndim == 1 else jax.device_get(self.mask)]
 
     def with_gaps(self) -> "Sample":
         """Read the NaN of concrete data as gaps, and refuse infinities. Traced data pass as is."""
-        if is_traced(self.y):
+        if is_traced(self.y) or self.scanned:
             return self
-        xp: Any = jnp if is_sharded(self.y) else np
-        y = xp.asarray(self.y)
-        if self.mask is not None and not is_traced(self.mask):
-            y = xp.where(self.mask, y, np.nan)
-        checks.finite(y[0] if self.single else y, self.name, allow_nan=True)
-        narrowed = y.dtype.itemsize > self.dtype.itemsize
-        if narrowed and np.nanmax(abs(y), initial=0) > _FLOAT32_LIMIT:
+        given = None if is_traced(self.mask) else self.mask
+        narrowed = self.y.dtype.itemsize > self.dtype.itemsize
+        seen, *flags = _scan(self.y, given, _FLOAT32_LIMIT if narrowed else None)
+        gapless, wild = jax.device_get(flags)
+        if wild:
+            y = self.y if given is None else np.where(given, self.y, np.nan)
+            checks.finite(y[0] if self.single else y, self.name, allow_nan=True)
             raise ValueError(f"{self.name} is too large for float32. Rescale it")
-        missing = xp.isnan(y)
-        if self.padded is not None and missing.any():
+        if self.padded is not None and not gapless:
             return dataclasses.replace(self, y=self.y[: self.count], padded=None).with_gaps()
-        if self.mask is not None:
-            return dataclasses.replace(self, mask=self.mask & ~missing)
-        return dataclasses.replace(self, mask=~missing) if missing.any() else self
+        mask = self.mask & seen if is_traced(self.mask) else seen
+        complete = gapless and self.mask is None
+        return dataclasses.replace(self, mask=None if complete else mask, scanned=True)
 
     def require_points(self) -> None:
         """Refuse curves that were never observed."""
-        if self.mask is not None and holds(empty := ~self.mask.any(axis=1)):
-            which = checks.listing(np.flatnonzero(empty), "curve")
+        if self.coverage is not None and len(self.coverage.empty):
+            which = checks.listing(self.coverage.empty, "curve")
             raise ValueError(f"{which} of {self.name}: no value is observed. Drop such curves")
 
     def columns(self, keep: np.ndarray) -> "Sample":
-        """The complete curves on some of the shared times."""
-        y = self.y if keep.all() else self.y[:, keep]
-        return dataclasses.replace(self, y=y, t=self.t[keep], mask=None)
+        """The curves on some of the shared times, with no mask if they are complete there."""
+        gaps = self.coverage is None or (self.coverage.counts[keep] < self.count).any()
+        if keep.all():
+            return self if gaps else dataclasses.replace(self, mask=None)
+        y, mask = _columns((self.y, self.mask if gaps else None), np.flatnonzero(keep))
+        return dataclasses.replace(self, y=y, t=self.t[keep], mask=mask)
+
+    def rows(self, index: np.ndarray) -> "Sample":
+        """Some of the curves."""
+        y, mask = take_rows(self.y, index), take_rows(self.mask, index)
+        t = self.t if self.t.ndim == 1 else self.t[index]
+        return dataclasses.replace(self, y=y, t=t, mask=mask, padded=None)
 
     def shared_columns(self) -> np.ndarray | None:
         """Where every curve is observed, if they all have the same gaps."""
-        if self.mask is None:
-            return np.ones(self.y.shape[1], bool)
-        if self.t.ndim == 2 or is_traced(self.mask):
+        if self.t.ndim == 2 or self.coverage is None:
             return None
-        some, every = np.asarray(self.mask.any(axis=0)), np.asarray(self.mask.all(axis=0))
+        some, every = self.coverage.counts > 0, self.coverage.counts == self.count
         return every if every.any() and (some == every).all() else None
 
     def complete(self, estimator: str, remedy: str) -> tuple["Sample", np.ndarray]:
@@ -124,6 +163,32 @@ class Sample:
         return self.columns(keep), keep
 
 
+@anywhere
+def _scan(y: Any, mask: Any, limit: Any) -> tuple[Any, Any, Any]:
+    """Which values are observed, whether all are, and whether any is infinite or past `limit`."""
+    xp = namespace(y, mask)
+    sound = xp.isfinite(y) if limit is None else (y < limit) & (y > -limit)
+    seen = sound if mask is None else sound & mask
+    rows = np.flatnonzero(~sound.all(axis=1)) if xp is np else slice(None)
+    wild = ~sound[rows] & ~xp.isnan(y[rows])
+    return seen, seen.all(), (wild if mask is None else wild & mask[rows]).any()
+
+
+@anywhere
+def _by_curve(mask: Any) -> tuple[Any, Any]:
+    return mask.any(axis=1), mask.all(axis=1)
+
+
+@anywhere
+def _by_time(mask: Any) -> Any:
+    return mask.sum(axis=0, dtype=np.int32)
+
+
+@anywhere
+def _columns(arrays: Any, index: Any) -> Any:
+    return jax.tree.map(lambda x: x[:, index], arrays)
+
+
 def read_sample(y: Any, t: Any, mask: Any = None, name: str = "y") -> Sample:
     """Check and normalise the `y`, `t` and `mask` of a fit. Large data are not scanned."""
     if is_ragged(y) or is_ragged(t):
@@ -132,7 +197,7 @@ def read_sample(y: Any, t: Any, mask: Any = None, name: str = "y") -> Sample:
     if y.ndim not in (1, 2) or 0 in y.shape:
         raise ValueError(
             f"{name} must be (n, p), with a curve in each row, or (p,); got shape {y.shape}."
-            + " Use jax.vmap for a batch of data sets" * (y.ndim > 2)
+            + _THREE_AXES * (y.ndim > 2)
         )
     t = read_times(t, y.shape, name)
     if mask is not None:
@@ -149,8 +214,10 @@ def read_sample(y: Any, t: Any, mask: Any = None, name: str = "y") -> Sample:
             raise ValueError(f"{name}{where} has a value, but its time t{where} is NaN")
         mask = timed if mask is None else mask & timed
     sample = Sample(y=y, t=t, mask=mask, single=single, dtype=working_dtype(y), name=name)
-    peek = (
-        isinstance(y, np.ndarray) and not np.isfinite(y[:: max(1, len(y) // _CURVES_PEEKED)]).all()
+    host = in_host_memory(y)
+    peek = isinstance(host, np.ndarray) and (
+        host.size <= _SCANNED_AT_ONCE
+        or not np.isfinite(host[:: len(y) // _CURVES_PEEKED + 1]).all()
     )
     return sample.with_gaps() if mask is not None or peek else sample
 
@@ -159,7 +226,8 @@ def read_padded_sample(y: Any, t: Any, mask: Any = None) -> Sample:
     """As `read_sample`, for a fit that can leave complete curves padded, and so sharded."""
     if not isinstance(y, Padded) or mask is not None or np.ndim(t) > 1:
         return read_sample(y, t, mask)
-    return dataclasses.replace(read_sample(y.values, t), padded=y)
+    sample = read_sample(y.values, t)
+    return dataclasses.replace(sample, padded=y) if sample.mask is None else read_sample(y, t)
 
 
 def fit_sample(fit: Callable[[Sample], Fit], sample: Sample) -> Fit:
@@ -216,7 +284,8 @@ def _read_mask(mask: Any, shape: tuple[int, ...], name: str) -> Any:
     mask = checks.numeric(mask, "mask")
     if mask.shape not in (shape, shape[-1:]):
         raise ValueError(f"mask has shape {mask.shape}, but {name} has shape {shape}")
-    xp = namespace(mask)
+    mask = in_host_memory(mask)
+    xp: Any = np if isinstance(mask, np.ndarray) else jnp
     if xp is np and mask.dtype != bool and not np.isin(mask, (0, 1)).all():
         raise ValueError("mask must be True where a value is observed and False elsewhere")
     return xp.broadcast_to(xp.asarray(mask, bool), shape).reshape(-1, shape[-1])

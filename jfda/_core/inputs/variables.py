@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 
 from jfda._core.inputs.sample import Sample, read_sample
+from jfda._core.results.status import warn
+
+#: A first axis longer than this more likely counts curves than variables.
+_MANY_VARIABLES = 8
 
 
 def variables(value: Any, name: str, number: int | None = None) -> list[Any]:
     """A list with one entry for each variable."""
-    stacked = getattr(value, "ndim", 0) == 3
-    if not (isinstance(value, list | tuple) or stacked) or len(value) == 0:
+    if not (isinstance(value, list | tuple) or _is_stacked(value)) or len(value) == 0:
         raise TypeError(
             f"{name} must be a list with an entry for each variable, got {type(value).__name__}"
         )
@@ -40,8 +43,43 @@ def require_same_curves(samples: Sequence[Sample]) -> None:
         )
 
 
+def channels(array: Any) -> Any:
+    """An array of (curves, times, channels) as a list of the channels. Others stay as they are."""
+    return [array[..., j] for j in range(array.shape[2])] if _is_stacked(array) else array
+
+
+def _is_stacked(value: Any) -> bool:
+    return getattr(value, "ndim", 0) == 3
+
+
+def _has_channels_last(ys: Any, ts: Any, name: str) -> bool:
+    """Whether the times show that an array is (curves, times, channels).
+
+    Otherwise it is (variables, curves, times), unless its shape makes that unlikely.
+    """
+    if not _is_stacked(ys):
+        return False
+    first, second, third = ys.shape
+    times = times_of(ts, len(ts))[0] if isinstance(ts, list | tuple) and ts else ts
+    points = None if times is None else np.shape(times)[-1]
+    if points == second != third:
+        return True
+    advice = (
+        f"{name} has shape {ys.shape}, which would be {first} variables, each with {second} curves "
+        f"of {third} points. If it is (curves, times, channels), pass a list of the channels: "
+        f"[{name}[:, :, j] for j in range({third})]. If not, pass list({name})"
+    )
+    if points is None and first > third:
+        raise ValueError(advice)
+    if first > _MANY_VARIABLES and points in (None, second):
+        warn(advice)
+    return False
+
+
 def read_variables(ys: Any, ts: Any, masks: Any, name: str = "ys") -> list[Sample]:
     """One checked sample for each variable."""
+    if _has_channels_last(ys, ts, name):
+        ys, masks = channels(ys), channels(masks)
     ys = variables(ys, name)
     masks = [None] * len(ys) if masks is None else variables(masks, "mask", len(ys))
     names = [f"{name}[{i}]" for i in range(len(ys))]

@@ -1,15 +1,13 @@
 """Kernels: functions from arrays to arrays, compiled once for each shape."""
 
-from jfda._core.runtime import programs
 import contextvars
 import functools
-import os
 from collections.abc import Callable
 from typing import Any, cast
 
 import jax
-import jax.numpy as jnp
 
+from jfda._core.runtime import programs
 from jfda._core.runtime.precision import F, T, precise
 
 try:
@@ -35,7 +33,9 @@ def kernel(*static: str, tight_loops: bool = False) -> Callable[[F], F]:
         names = function.__code__.co_varnames[: function.__code__.co_argcount]
 
         if "<" in function.__qualname__:
-            raise TypeError("programs are kept by their kernel's name, so it must be a module's own")
+            raise TypeError(
+                "programs are kept by their kernel's name, so it must be a module's own"
+            )
 
         @functools.cache
         def placed_by_jax() -> Any:

@@ -61,6 +61,11 @@ def with_rows(whole: Any, index: Any, rows: Any) -> Any:
     return whole
 
 
+@anywhere
+def transposed(matrix: Any) -> Any:
+    return matrix.T
+
+
 def product(rows: Any, matrix: Any) -> jax.Array:
     """Contract the last axes of both: `rows @ matrix.T`, for any leading axes."""
     if outside_transforms() and rows.size * matrix.size <= _SMALL_PRODUCT * rows.shape[-1]:

@@ -22,12 +22,12 @@ MOST_HELD = 192
 _held: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.Lock()
 #: Under these settings JAX itself has to run the function.
-_DEBUGGING = "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"
+_OVERRIDING = "jax_default_device", "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"
 
 
 def sole_device(leaves: list[Any]) -> Any:
     """The device on which a program for these arguments runs, or None if JAX has to place it."""
-    if jax.config.jax_default_device or any(getattr(jax.config, name) for name in _DEBUGGING):
+    if any(getattr(jax.config, name) for name in _OVERRIDING):
         return None
     device = jax.local_devices()[0]
     for leaf in leaves:
@@ -47,13 +47,13 @@ def run(
     device: Any,
 ) -> Any:
     """`function(*leaves)`. With the leaves' types, `name` must tell it from every other."""
-    signature = name, tuple(map(_type, leaves)), jax.config.jax_enable_x64
+    signature = name, tuple(map(_type, leaves)), jax.dtypes.canonicalize_dtype(float)
     with _lock:
         if (program := _held.get(signature)) is not None:
             _held.move_to_end(signature)
     if program is None:
         path = store.entry(signature, device)
-        if (program := path and store.load(path, device)) is None:
+        if (program := store.load(path, device) if path else None) is None:
             program = jax.jit(function).lower(*leaves).compile(known(options))
             if path:
                 store.save(path, program)

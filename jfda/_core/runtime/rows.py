@@ -6,7 +6,6 @@ that in place. A block that needs converting or padding goes through a small buf
 way, no program has the number of rows in its shapes.
 """
 
-from jfda._core.runtime.padding import ALIGNMENT, aligned, first_rows, in_host_memory, pad_rows, size_for
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +15,14 @@ import numpy as np
 from jax import lax
 
 from jfda._core.runtime.compile import kernel, on_device, outside_transforms
+from jfda._core.runtime.padding import (
+    ALIGNMENT,
+    aligned,
+    first_rows,
+    in_host_memory,
+    pad_rows,
+    size_for,
+)
 from jfda._core.runtime.precision import constant
 from jfda._core.runtime.pytree import Pytree, static
 

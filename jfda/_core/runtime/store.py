@@ -48,9 +48,9 @@ def folder() -> Path | None:
 
 
 def _parent() -> Path:
-    if chosen := os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        if "://" not in chosen:  # JAX also takes a bucket
-            return Path(chosen)
+    chosen = os.environ.get("JAX_COMPILATION_CACHE_DIR", "")
+    if chosen and "://" not in chosen:  # JAX also takes a bucket
+        return Path(chosen)
     for name in ("XDG_CACHE_HOME", "LOCALAPPDATA"):
         if os.path.isabs(os.environ.get(name, "")):
             return Path(os.environ[name])
@@ -129,11 +129,11 @@ def load(path: Path, device: Any) -> Any:
             digest, body = file.read(_DIGEST_BYTES), file.read()
             if not _is_private(os.fstat(file.fileno())) or digest != _digest(path, body):
                 return None
-        parts = pickle.loads(zlib.decompress(body))
-        if b"lapack_" in parts[0]:
+        code, arguments, results = pickle.loads(zlib.decompress(body))
+        if b"lapack_" in code:
             _link_lapack()
         program = serialize_executable.deserialize_and_load(
-            *parts, backend=device.client, execution_devices=[device]
+            code, arguments, results, backend=device.client, execution_devices=[device]
         )
     except Exception:
         return None

@@ -1,134 +1,102 @@
-"""FPCA of complete curves on one grid, by FACE."""
+"""FPCA of curves on one grid, by FACE: reduce them to moments, solve, and score them."""
 
-import dataclasses
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jfda._core.inputs.sample import Sample
-from jfda._core.results.summary import count
-from jfda._core.runtime.precision import HostArray, is_traced, namespace
-from jfda._core.runtime.pytree import freeze
-from jfda._core.runtime.rows import Reducer, near_mean, reduce_rows
-from jfda.basis import Basis, Curves
-from jfda.basis._internal import distinct_times, p_splines, supported
+from jfda._core.results.status import Status
+from jfda._core.runtime.compile import on_device
+from jfda._core.runtime.host import anywhere, with_rows
+from jfda._core.runtime.padding import pad_rows, padded_size
+from jfda._core.runtime.precision import constant, namespace, to_dtype, unit
+from jfda._core.runtime.rows import Reducer, as_input, reduce_rows
+from jfda.decomposition._face import gaps
 from jfda.decomposition._face.moments import Moments, reduce
-from jfda.decomposition._face.scores import Scoring, scores, scoring
-from jfda.decomposition._face.setup import FaceGrid, set_up
-from jfda.decomposition._face.solve import FaceSolution, solve
-from jfda.decomposition._shared.components import count_for, read_count
-from jfda.decomposition._shared.model import Model
+from jfda.decomposition._face.plan import FacePlan, Solved, on_all_times
+from jfda.decomposition._face.scores import scores
+from jfda.decomposition._shared.conditional import checked
 from jfda.decomposition._shared.options import FPCAOptions
-from jfda.decomposition._shared.result import FPCAFit, Variable
+from jfda.decomposition._shared.result import FPCAFit
 
 
-@dataclasses.dataclass(frozen=True)
-class FaceSetup:
-    """FACE for one grid, ready to meet the data in memory or in batches."""
-
-    options: FPCAOptions
-    t: HostArray
-    basis: Basis
-    face_grid: FaceGrid
-    log_units: HostArray
-    dtype: np.dtype
-
-    @classmethod
-    def of(cls, sample: Sample, options: FPCAOptions, whole: Sample | None = None) -> "FaceSetup":
-        """`whole` is the sample before any unobserved times were dropped."""
-        points = distinct_times(sample) if options.basis is None else 0
-        size = min(round(0.75 * points), int(np.clip(points // 5, 38, 100)))
-        degree = max(options.derivative + 1, *(p._degree for p in options.penalties))
-        basis = p_splines(options.basis, whole or sample, degree, size)
-        if options.basis is None:
-            basis = supported(basis, sample.t)
-        parts = options.penalties, options.omegas, options.derivative, sample.dtype
-        return cls(options, sample.t, basis, *set_up(sample.t, basis, *parts), sample.dtype)
-
-    def limits(self, n: int) -> dict[str, int]:
-        """What bounds the number of components."""
-        size, seen = len(self.face_grid.geometry.from_l2), self.face_grid.grid.spectrum.seen
-        rank = len(self.t) if is_traced(seen) else int(seen.sum())
-        return {
-            count(n, "centred curve" if self.options.center else "curve"): n - self.options.center,
-            count(size, "basis function"): size,
-            count(rank, "informative time"): rank,
-        }
-
-    def shift(self, y: Any) -> Any:
-        """A curve near the mean, about which sums do not cancel."""
-        if not self.options.center:
-            return np.zeros(y.shape[1], self.dtype)
-        return near_mean(y, self.dtype)
-
-    def solve(self, moments: Moments, shift: Any, n: int) -> tuple[FaceSolution, Scoring]:
-        options, limits = self.options, self.limits(n)
-        k = read_count(options.n_components, options.pve, limits)
-        choices = [options.choice.scaled(unit, self.dtype) for unit in self.log_units]
-        choice = jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *choices)
-        face = solve(
-            moments,
-            shift,
-            self.face_grid,
-            choice,
-            options.center,
-            options.debias,
-            options.derivative > 0,
-        )
-        k = k or count_for(face.components.shares, options.pve, min(limits.values()))
-        return face, scoring(face, self.face_grid, k, options.scores)
-
-    def result(self, face: FaceSolution, leading: Scoring, values: Any) -> FPCAFit:
-        options, level = self.options, Curves(self.basis, face.mean)
-        several = len(options.penalties) > 1
-        position = face.omega_position if several else 0
-        log_unit = namespace(position, self.log_units).asarray(self.log_units)[position]
-        lam, path = options.choice.report(face.lam, face.path, log_unit)
-        mean = level.derivative(options.derivative)
-        model = Model(
-            mean=level,
-            factor=face.factor,
-            noise_variance=face.noise_variance,
-            functionals=leading.functionals,
-            t=freeze(self.t),
-            from_values=leading.from_values,
-        )
-        variable = Variable(
-            model=model,
-            mean=mean,
-            eigenfunctions=Curves(mean.basis, leading.eigenfunctions),
-            modes=Curves(self.basis, face.factor.T).derivative(options.derivative),
-        )
-        return FPCAFit._of(
-            variable,
-            status=face.status,
-            eigenvalues=leading.eigenvalues,
-            scores=values,
-            explained_variance_ratio=leading.shares,
-            lam=lam,
-            df=face.df,
-            path=path,
-            score_covariance=leading.covariance,
-            criterion=options.choice.method,
-            omega=jnp.asarray(options.omegas, self.dtype)[position] if several else None,
-        )
-
-
-def by_face(whole: Sample, options: FPCAOptions, keep: np.ndarray) -> FPCAFit:
-    """Fit the times in `keep`, at which every curve is observed."""
+def by_face(whole: Sample, options: FPCAOptions) -> tuple[FPCAFit, Any]:
+    """The fit, and the share of the variance that its basis misses."""
+    keep = np.ones(len(whole.t), bool) if whole.coverage is None else whole.coverage.counts > 0
     sample = whole.columns(keep)
-    setup = FaceSetup.of(sample, options, whole)
-    read_count(options.n_components, options.pve, setup.limits(sample.count))
-    shift = setup.shift(sample.y)
-    reducer = Reducer(reduce, (shift, setup.face_grid.grid.columns))
-    z, moments = reduce_rows(reducer, sample.y, sample.dtype, sample.valid)
-    face, leading = setup.solve(moments, shift, sample.count)
-    fit = setup.result(face, leading, scores(z, face.centre, leading.from_z))
-    if keep.all():
-        return fit
-    weights = (
-        jnp.zeros((len(keep), fit.n_components), sample.dtype).at[keep].set(leading.from_values)
+    plan = FacePlan.of(sample, options, whole)
+    plan.count(sample.count)
+    solved = _complete(sample, plan) if sample.mask is None else _with_gaps(sample, plan)
+    return on_all_times(solved.fit, whole.t, keep), solved.missed
+
+
+def reducer(plan: FacePlan, shift: Any) -> Reducer:
+    """The pass over complete curves, which gives their z and their moments."""
+    return Reducer(reduce, (shift, plan.face_grid.grid.columns))
+
+
+def _complete(sample: Sample, plan: FacePlan) -> Solved:
+    shift, n = plan.shift(sample.y), sample.count
+    z, moments = reduce_rows(reducer(plan, shift), sample.y, sample.dtype, sample.valid)
+    solved = plan.solve(moments, shift, n, np.full(len(sample.t), n), None)
+    return solved._replace(fit=solved.fit._replace(scores=scores(z, solved.centre, solved.from_z)))
+
+
+def _with_gaps(sample: Sample, plan: FacePlan) -> Solved:
+    """Only the incomplete curves take part in EM. Under a traced mask, that is all of them."""
+    (n, p), dtype, grid, coverage = (
+        sample.y.shape,
+        sample.dtype,
+        plan.face_grid.grid,
+        sample.coverage,
     )
-    return fit._replace(_models=(fit._models[0]._replace(t=freeze(whole.t), from_values=weights),))
+    index = np.arange(n) if coverage is None else coverage.incomplete
+    complete = with_rows(np.ones(n, dtype), index, 0)
+    # One complete curve comes along without weight, so that the shift has a value at every time.
+    taken = np.concatenate([np.flatnonzero(complete)[:1], index])
+    some, (tolerance, rank) = sample.rows(taken), gaps.effort(n, grid)
+    y, mask, valid = as_input(some.y, dtype), some.mask, 1 - complete[taken]
+    counts = sample.mask.sum(axis=0) if coverage is None else coverage.counts
+    shift, u = observed_means(plan, y, mask), to_dtype(plan.basis._unit(plan.t), dtype)
+
+    moments = Moments.empty(p, plan.basis.n_basis, dtype)
+    if complete.any():
+        moments = reduce_rows(reducer(plan, shift), sample.y, dtype, complete)[1]
+    size = padded_size((y, mask), p * rank)
+    rows = *pad_rows((y, mask), size), pad_rows(valid, size, 0)
+    moments, error = gaps.complete_moments(
+        *rows, shift, moments, grid, u, plan.options.center, tolerance, rank
+    )
+
+    solved = plan.solve(moments, shift, n, counts, rank)
+    found, covariance = solved.fit._models[0].score(sample)
+    status = checked(settled(solved.fit.status, error), found)
+    return solved._replace(
+        fit=solved.fit._replace(scores=found, _score_covariance=covariance, status=status)
+    )
+
+
+def observed_means(plan: FacePlan, y: Any, mask: Any) -> Any:
+    """A shift for curves with gaps. It is their mean exactly if they are all the same."""
+    if not plan.options.center:
+        return plan.shift(y)
+    return _observed_means(y, mask, to_dtype(plan.basis._unit(plan.t), plan.dtype))
+
+
+@anywhere
+def _observed_means(y: Any, mask: Any, u: Any) -> Any:
+    xp, (y, u) = namespace(y, mask), constant((y, u))
+    seen = mask.sum(axis=0, dtype=y.dtype)
+    top = xp.where(seen > 0, xp.where(mask, y, -np.inf).max(axis=0), 0)
+    return gaps.bridge(top + xp.where(mask, y - top, 0).sum(axis=0) / unit(seen), seen, u)
+
+
+def settled(status: Any, error: Any) -> Any:
+    """The status, or `NOT_CONVERGED` if it was `OK` and EM's last step was not small."""
+    return on_device(_settled(status, error))
+
+
+@anywhere
+def _settled(status: Any, error: Any) -> Any:
+    unsettled = (status == 0) & (error > gaps.UNSETTLED)
+    return namespace(status, error).where(unsettled, np.int32(Status.NOT_CONVERGED), status)

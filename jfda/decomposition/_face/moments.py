@@ -1,9 +1,11 @@
 """The sums over curves that FACE needs, and the covariance that they give."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jfda._core.algebra.projection import project
@@ -21,6 +23,18 @@ class Moments(Pytree):
     z: Float[Array, " K"]
     scatter: Float[Array, "K K"]
     outside: Float[Array, ""]
+
+    @classmethod
+    def empty(cls, p: int, size: int, dtype: Any) -> "Moments":
+        """Those of no curves."""
+        zeros: Any = functools.partial(np.zeros, dtype=dtype)
+        return cls(
+            count=zeros(()),
+            values=zeros(p),
+            z=zeros(size),
+            scatter=zeros((size, size)),
+            outside=zeros(()),
+        )
 
 
 class Covariance(NamedTuple):

@@ -21,6 +21,15 @@ from jfda._core.optimise.search import Criterion, minimise
 _PILOT_POINTS, _PILOT_STEPS = 32, 8
 
 
+def debiased(
+    covariance: Float[Array, "K K"], noise: Array, seen: Array, n: Array
+) -> tuple[Float[Array, "K K"], Float[Array, "K K"]]:
+    """C, and the variance V that the noise gives each of its entries."""
+    signal = covariance - noise * jnp.diag(seen)
+    d = jnp.maximum(jnp.diagonal(signal), 0)
+    return signal, (noise * (d + d[:, None]) + noise**2) * (1 + jnp.eye(len(d), dtype=d.dtype)) / n
+
+
 def risk(
     spectrum: Spectrum,
     covariance: Float[Array, "K K"],
@@ -33,9 +42,7 @@ def risk(
     The second depends on its pilot, so it cannot compare penalties. The pilot's own risk can, and
     comes with it.
     """
-    signal = covariance - noise * jnp.diag(spectrum.seen)
-    d = jnp.maximum(jnp.diagonal(signal), 0)
-    variance = (noise * (d + d[:, None]) + noise**2) * (1 + jnp.eye(len(d), dtype=d.dtype)) / n
+    signal, variance = debiased(covariance, noise, spectrum.seen, n)
     squares = signal**2 - variance
 
     def weighted(weights: Any, squares: Array) -> Criterion:

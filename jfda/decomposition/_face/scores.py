@@ -1,10 +1,13 @@
 """The leading components of a FACE solution, and the scores of complete curves."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jfda._core.algebra import linalg
-from jfda._core.runtime.compile import kernel
+from jfda._core.runtime.compile import kernel, on_device
+from jfda._core.runtime.host import anywhere
 from jfda._core.runtime.pytree import Pytree
 from jfda.decomposition._face.setup import FaceGrid
 from jfda.decomposition._face.solve import FaceSolution
@@ -51,6 +54,10 @@ def scoring(face: FaceSolution, face_grid: FaceGrid, k: int, method: str) -> Sco
     )
 
 
-@kernel()
 def scores(z: Float[Array, "n K"], centre: Array, from_z: Array) -> Float[Array, "n k"]:
+    return on_device(_scores(z, centre, from_z))
+
+
+@anywhere
+def _scores(z: Any, centre: Any, from_z: Any) -> Any:
     return z @ from_z - centre @ from_z

@@ -10,7 +10,7 @@ from jfda._core.runtime.cache import remembered
 from jfda._core.runtime.precision import HostArray, constant, namespace, to_dtype
 from jfda._core.runtime.pytree import Pytree
 from jfda.basis import Basis, Penalty
-from jfda.basis._internal import blend_roots, frees_constants
+from jfda.basis._internal import Stretches, blend_roots, frees_constants
 from jfda.decomposition._shared.components import Geometry, geometry
 from jfda.smoothing._linear.grid import Grid, describe
 
@@ -37,15 +37,16 @@ def set_up(
     omegas: tuple[float, ...],
     derivative: int,
     dtype: np.dtype,
+    stretches: Stretches = (),
 ) -> tuple[FaceGrid, HostArray]:
     """The blends omega P1 + (1 - omega) P2, and the log of lambda's unit for each."""
     design = basis._matrix(t)
     xp = namespace(design, penalties)
     roots = [penalty._root(basis) for penalty in penalties]
     blended = [blend_roots(roots, omega) for omega in omegas]
-    # FaceGrid share a design, so a tall one is compressed once.
+    # The blends share a design, so a tall one is compressed once.
     shared = triangle(design) if xp is np else design
-    maps = geometry(basis, derivative)
+    maps = geometry(basis, derivative, stretches)
     spectra = [diagonalise(shared, root) for root in blended]
     if derivative:
         spectra = [_aligned(spectrum, maps.to_l2) for spectrum in spectra]

@@ -8,7 +8,7 @@ References: Xiao, Zipunnikov, Ruppert and Crainiceanu (2016) for FACE; "Covarian
 derivatives of functional data using an additive penalty in P-splines" for the blend.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,8 @@ from jfda.smoothing._linear.criteria import goodness_of_fit
 
 #: The criteria are smooth in log lambda, so few points bracket their minimum and few steps find it.
 _SEARCH_POINTS, _SEARCH_STEPS = 40, 8
+#: Gaps can leave hardly more values than the mean takes up.
+_LEAST_DF = 0.5
 
 
 class Smoothing(NamedTuple):
@@ -69,6 +71,7 @@ class FaceSolution(Pytree):
 def solve(
     moments: Moments,
     shift: Array,
+    observed_share: Any,
     face_grid: FaceGrid,
     choice: Choice,
     center: bool,
@@ -76,9 +79,9 @@ def solve(
     derivative: bool,
 ) -> FaceSolution:
     """Smooth the covariance and the mean. `choice` holds its values once for each omega."""
-    n, geometry = moments.count, face_grid.geometry
+    n, geometry = moments.count * observed_share, face_grid.geometry
     sample = sample_covariance(moments, face_grid.grid, center)
-    by_derivative = derivative and choice.method == "risk"
+    by_derivative = derivative and choice.method in ("risk", "auto")
     target = geometry.to_l2 / face_grid.l2_size if by_derivative else None
     position, spectrum, rotation, lam, path = _choose(sample, n, face_grid, choice, target)
 
@@ -88,7 +91,7 @@ def solve(
     variances = jnp.maximum(variances, 0)
     modes = spectrum.transform @ axes
     factor = modes * safe_sqrt(variances)  # Theta = T H C H T' = F F'
-    noise = sample.noise * n / (n - center)
+    noise = sample.noise * n / jnp.maximum(n - center, _LEAST_DF)
     reliability = variances / (variances + noise + epsilon(noise))
     expectation = (modes * reliability) @ (rotation @ axes).T  # of the coefficients, given z
     smoother = (spectrum.transform * h) @ rotation.T  # T H
@@ -127,19 +130,32 @@ def _choose(
     sample: Covariance, n: Array, face_grid: FaceGrid, choice: Choice, target: Array | None
 ) -> Smoothing:
     """The best lambda for each omega, and then the best omega."""
-    by_risk, points = choice.method == "risk", face_grid.grid.points
+    by_risk, points = choice.method in ("risk", "auto"), face_grid.grid.points
 
     def search(spectrum: Spectrum, rotation: Array, choice: Choice) -> tuple[Array, Path, Array]:
         c = rotation.T @ sample.inside @ rotation
+        options: Any = {"points": _SEARCH_POINTS, "steps": _SEARCH_STEPS}
 
         def gcv(lam: Array) -> Array:
             return goodness_of_fit(spectrum, lam, jnp.diagonal(c), sample.outside, points).gcv()
 
         criterion, score = risk(spectrum, c, sample.noise, n, target) if by_risk else (gcv, None)
-        lam, path = choice.select(
-            criterion, spectrum.bounds, points=_SEARCH_POINTS, steps=_SEARCH_STEPS
+        if choice.method != "auto" or target is not None:
+            lam, path = choice.select(criterion, spectrum.bounds, **options)
+            return lam, path, criterion(lam) if score is None else score
+        # The risk keeps whatever the sample's own curves hold, however rough. One curve's lambda
+        # over n keeps the eigenfunctions smooth, and still vanishes as n grows.
+        (by_risk_alone, one_curve), path = choice.select(
+            lambda lams: jnp.stack([criterion(lams[0]), gcv(lams[1])]),
+            spectrum.bounds,
+            shape=(2,),
+            **options,
         )
-        return lam, path, criterion(lam) if score is None else score
+        lam, scores = jnp.maximum(by_risk_alone, one_curve / n), path.scores[0]
+        if choice.values is not None:
+            scores = jnp.where(path.lams < one_curve / n, jnp.inf, scores)
+            lam = jax.lax.stop_gradient(path.lams)[jnp.argmin(scores)]
+        return lam, Path(path.lams, scores), criterion(lam)
 
     lams, paths, scores = jax.vmap(search)(face_grid.spectra, face_grid.rotations, choice)
     best = jnp.argmin(jnp.nan_to_num(scores, nan=jnp.inf, posinf=jnp.inf))

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from jfda._core.inputs.choice import read_choice
 from jfda._core.inputs.sample import Sample, fit_sample, read_padded_sample
 from jfda._core.results.status import announce
 from jfda._core.runtime.sharding import shardable
@@ -12,12 +12,17 @@ from jfda._types import BasisLike, CurvesLike, PenaltyLike, Times
 from jfda.basis import Difference
 from jfda.basis._internal import read_penalty
 from jfda.decomposition._face.api import by_face
-from jfda.decomposition._shared.options import FPCAOptions, Lam
+from jfda.decomposition._fpca.vetting import vetted
+from jfda.decomposition._shared.options import FPCAOptions, Lam, Method, read_lam
 from jfda.decomposition._shared.result import FPCAFit
 from jfda.decomposition._sparse.api import by_likelihood
 from jfda.smoothing._linear.defaults import UNPENALISED
 
 SECOND_DIFFERENCES = Difference(2)
+#: Curves are sparse if they are observed at less than this share of the grid, where EM crawls...
+_SPARSE_SHARE = 1 / 3
+#: ...or at fewer than this many points, and less than that share.
+_FEW_POINTS, _SPARSE_SHARE_IF_FEW = 8, 0.6
 
 
 @shardable
@@ -26,31 +31,37 @@ def fpca(
     t: Times | None = None,
     n_components: int | None = None,
     *,
+    method: Method = "auto",
     pve: float = 0.99,
     basis: BasisLike | None = None,
     penalty: PenaltyLike = SECOND_DIFFERENCES,
-    lam: Lam = "gcv",
+    lam: Lam = "auto",
     lam_grid: ArrayLike | None = None,
-    debias: bool = False,
+    debias: bool | None = None,
     center: bool = True,
     mask: ArrayLike | None = None,
 ) -> FPCAFit:
     """Principal components of curves, from their covariance smoothed on both sides (FACE).
 
-    Curves with gaps or their own times are fitted by penalised reduced-rank likelihood instead.
+    Gaps are treated by EM. Curves of a few points each, or on their own times, are fitted by
+    penalised reduced-rank likelihood instead.
 
     Args:
         y: Curves as rows, (n, p), with NaN at gaps; or a list of arrays.
         t: Their times in any order: (p,), (n, p) padded with NaN, or a list of arrays. The
             default is equal steps on [0, 1].
         n_components: How many to keep. Required under a JAX transform.
+        method: "face", "likelihood", or "auto", which takes the likelihood for sparse curves only.
         pve: Without a count, keep the fewest that explain this share of the variance.
         basis: A basis, or a number of cubic P-splines. The default has 38, fewer on grids of
-            under 51 points, and up to 100 on grids of over 190.
+            under 51 points, and up to 100 on grids of over 190. With `lam="auto"` it gets more
+            where the data need them.
         penalty: A `Penalty`, a derivative's order, a tuple of them to add, or a matrix.
-        lam: A number, "gcv", or "risk", which smooths less as the number of curves grows.
+        lam: "auto" smooths less as the number of curves grows, and lets the bases follow the data.
+            A number, "gcv" (as in refund) or "risk" sets the smoothing alone.
         lam_grid: The only values that the criterion may choose.
-        debias: Subtract the noise variance from the covariance before smoothing it.
+        debias: Subtract the noise variance from the covariance before smoothing it. By default
+            only `lam="auto"` does.
         center: Estimate and remove the mean. If False, the mean is zero.
         mask: True where `y` is observed.
 
@@ -62,7 +73,7 @@ def fpca(
     >>> jfda.fpca(hip.y, hip.t, 3).scores.shape
     (39, 3)
     """
-    options = read_options(n_components, pve, basis, penalty, lam, lam_grid, debias, center)
+    options = read_options(n_components, pve, basis, penalty, lam, lam_grid, debias, center, method)
     return decompose(read_padded_sample(y, t, mask), options)
 
 
@@ -73,19 +84,18 @@ def read_options(
     penalty: Any,
     lam: Any,
     lam_grid: Any,
-    debias: bool,
+    debias: bool | None,
     center: bool,
+    method: str,
 ) -> FPCAOptions:
     """The options of `fpca`, checked."""
-    choice, penalties = read_choice(lam, ("gcv", "risk"), lam_grid), (read_penalty(penalty),)
     return FPCAOptions(
         n_components=n_components,
         pve=pve,
         basis=basis,
-        penalties=penalties,
-        choice=choice,
-        debias=bool(debias),
+        penalties=(read_penalty(penalty),),
         center=bool(center),
+        **read_lam(lam, lam_grid, debias, method),
     )
 
 
@@ -94,11 +104,33 @@ def decompose(sample: Sample, options: FPCAOptions) -> FPCAFit:
 
     def fit(sample: Sample) -> FPCAFit:
         sample.require_points()
-        keep = sample.shared_columns()
-        if keep is None:
-            return by_likelihood(sample, options)
-        return by_face(sample, options, keep)
+        estimator = by_face if _method(sample, options) == "face" else by_likelihood
+        return vetted(lambda options: estimator(sample, options), sample, options)
 
     result = fit_sample(fit, sample)
     announce(result.status, UNIDENTIFIED=UNPENALISED)
     return result
+
+
+def _method(sample: Sample, options: FPCAOptions) -> str:
+    own_times, coverage = sample.t.ndim == 2, sample.coverage
+    if options.scores == "mme" and (
+        sample.shared_columns() is None or options.method == "likelihood"
+    ):
+        raise ValueError(
+            'scores="mme" needs complete curves on one grid, and FACE, but these have gaps or '
+            'their own times, or go to the likelihood. Use scores="conditional"'
+        )
+    if own_times and options.method == "face":
+        raise ValueError(
+            'method="face" needs curves on one grid, but these have their own times. Round the '
+            'times to a grid, or use method="auto"'
+        )
+    if options.method != "auto":
+        return options.method
+    if own_times or coverage is None:
+        return "likelihood" if own_times else "face"
+    points = coverage.counts.sum() / sample.count
+    share = points / np.count_nonzero(coverage.counts)
+    sparse = share < _SPARSE_SHARE or (points < _FEW_POINTS and share < _SPARSE_SHARE_IF_FEW)
+    return "likelihood" if sparse else "face"

@@ -5,7 +5,6 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
-from jfda._core.inputs.choice import read_choice
 from jfda._core.inputs.sample import read_padded_sample
 from jfda._core.runtime.precision import is_traced
 from jfda._core.runtime.sharding import shardable
@@ -13,7 +12,7 @@ from jfda._types import BasisLike, CurvesLike, PenaltyLike, Times
 from jfda.basis import Difference
 from jfda.basis._internal import PenaltySum, read_penalty
 from jfda.decomposition._fpca.api import decompose
-from jfda.decomposition._shared.options import FPCAOptions, Lam
+from jfda.decomposition._shared.options import FPCAOptions, Lam, Method, read_lam
 from jfda.decomposition._shared.result import FPCAFit
 
 ADDITIVE = (Difference(2), Difference(3))
@@ -28,10 +27,11 @@ def derivative_fpca(
     n_components: int | None = None,
     *,
     derivative: int = 1,
+    method: Method = "auto",
     pve: float = 0.95,
     basis: BasisLike | None = None,
     penalty: PenaltyLike = ADDITIVE,
-    lam: Lam = "risk",
+    lam: Lam | None = None,
     lam_grid: ArrayLike | None = None,
     omega: ArrayLike | None = None,
     debias: bool = True,
@@ -47,6 +47,8 @@ def derivative_fpca(
         derivative: Which derivative.
         penalty: Two penalties, blended as lam (omega P1 + (1 - omega) P2), or one.
         lam: A number, "gcv", or "risk": the estimated error of the derivative's covariance.
+            "auto" is "risk" with bases that follow the data. The default is "risk", unless that
+            would be warned of as too coarse or as extrapolated, and then "auto".
         omega: The share of the first penalty, or a list of shares to choose from.
         scores: "conditional" expectations given the observed curve, or "mme", from the mixed
             model equations for its smoothed derivative.
@@ -60,7 +62,7 @@ def derivative_fpca(
     >>> fit.inverse_transform(fit.scores)([8.0, 12.0]).shape  # growth velocities
     (93, 2)
     """
-    options = derivative, pve, basis, penalty, lam, lam_grid, omega, debias, scores
+    options = derivative, pve, basis, penalty, lam, lam_grid, omega, debias, scores, method
     return decompose(read_padded_sample(y, t, mask), read_options(n_components, *options))
 
 
@@ -75,6 +77,7 @@ def read_options(
     omega: Any,
     debias: bool,
     scores: str,
+    method: str,
 ) -> FPCAOptions:
     """The options of `derivative_fpca`, checked."""
     penalties, omegas = read_blend(penalty, omega)
@@ -83,11 +86,10 @@ def read_options(
         pve=pve,
         basis=basis,
         penalties=penalties,
-        choice=read_choice(lam, ("gcv", "risk"), lam_grid),
-        debias=bool(debias),
         derivative=checks.integer(derivative, "derivative"),
         omegas=omegas,
         scores=checks.option(scores, "scores", ("conditional", "mme")),
+        **read_lam(lam, lam_grid, debias, method),
     )
 
 

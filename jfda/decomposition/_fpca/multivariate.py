@@ -5,6 +5,7 @@ coordinates' joint covariance then mix the variables. That covariance has each v
 one in its diagonal blocks, and products of expected coordinates between variables.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -15,7 +16,6 @@ from numpy.typing import ArrayLike
 
 from jfda._core.algebra.eigen import leading_eigh
 from jfda._core.inputs import checks
-from jfda._core.inputs.choice import read_choice
 from jfda._core.inputs.variables import each, read_variables
 from jfda._core.results.status import announce, first_failure, nonfinite
 from jfda._core.results.summary import count
@@ -32,7 +32,8 @@ from jfda.decomposition._shared.components import (
     geometry,
     read_count,
 )
-from jfda.decomposition._shared.options import FPCAOptions, Lam
+from jfda.decomposition._shared.model import Model
+from jfda.decomposition._shared.options import FPCAOptions, Lam, Method, read_lam
 from jfda.decomposition._shared.result import FPCAFit, Variable
 
 
@@ -51,11 +52,12 @@ def multivariate_fpca(
     n_components: int | None = None,
     *,
     derivative: int = 0,
+    method: PerVariable[Method] = "auto",
     pve: float = 0.95,
     weights: ArrayLike | Literal["variance"] | None = None,
     basis: PerVariable[BasisLike | None] = None,
     penalty: PenaltyLike | None = None,
-    lam: PerVariable[Lam] = "risk",
+    lam: PerVariable[Lam | None] = None,
     mask: Sequence[ArrayLike | None] | None = None,
 ) -> FPCAFit:
     """Principal components of subjects who each have several curves.
@@ -63,15 +65,17 @@ def multivariate_fpca(
     Eigenfunctions are orthonormal under the sum over variables of weight times L2 product.
 
     Args:
-        ys: A list with each variable's curves, in any form that `fpca` takes.
+        ys: A list with each variable's curves, in any form that `fpca` takes. An array of
+            (curves, times, channels) needs `ts`.
         ts: A list of their times, or the times that they share. Domains may differ.
         n_components: How many to keep. Required under a JAX transform.
         derivative: Analyse this derivative of every variable.
+        method: As in `fpca`, or a list with one for each variable.
         pve: Without a count, keep the fewest that explain this share of the variance.
         weights: One for each variable, or "variance", which gives each a total variance of 1.
         basis: As in `fpca`, or a list with one for each variable.
         penalty: The default is that of `fpca`, or for a derivative that of `derivative_fpca`.
-        lam: As in `fpca`, or a list with one for each variable.
+        lam: As in `derivative_fpca`, or a list with one for each variable.
         mask: A list of masks, True where observed.
 
     >>> import jfda
@@ -88,23 +92,23 @@ def multivariate_fpca(
 
     fits, maps, expected, unknown = [], [], [], []
     bases, lams = each(basis, "basis", len(samples)), each(lam, "lam", len(samples))
-    for sample, size, amount in zip(samples, bases, lams, strict=True):
-        choice = read_choice(amount, ("gcv", "risk"))
+    methods = each(method, "method", len(samples))
+    for sample, size, amount, how in zip(samples, bases, lams, methods, strict=True):
         options = FPCAOptions(
             n_components=1,
             pve=1.0,
             basis=size,
             penalties=penalties,
-            choice=choice,
-            debias=True,
-            center=True,
             derivative=derivative,
             omegas=omegas,
+            **read_lam(amount, None, True, how),
         )
         fits.append(decompose(sample, options))
         (model,) = fits[-1]._models
-        maps.append(to_dtype(geometry(model.mean.basis, derivative), sample.dtype))
-        found = model._replace(functionals=maps[-1].to_l2.T, from_values=None).score(sample)
+        maps.append(
+            to_dtype(geometry(model.mean.basis, derivative, model.unobserved), sample.dtype)
+        )
+        found = _unmixed(model, maps[-1].to_l2.T).score(sample)
         expected.append(found[0])
         unknown.append(found[1])
 
@@ -136,15 +140,22 @@ def multivariate_fpca(
         criterion=fits[0]._method,
         omega=gathered("omega") if len(penalties) > 1 else None,
         weights=used,
+        method=fits[0].method if len(set(gathered("method"))) == 1 else gathered("method"),
+        basis_limited=functools.reduce(jnp.logical_or, gathered("basis_limited")),
     )
     announce(_status([], scores, used))  # each variable has spoken for itself
     return result
 
 
+def _unmixed(model: Model, functionals: Array) -> Model:
+    """A variable's model with other scores than its own first component's."""
+    return model._replace(functionals=functionals, from_values=None, rank=None)
+
+
 def _variable(alone: FPCAFit, part: _Share) -> Variable:
     """A variable as it was fitted alone, with its share of the joint components."""
     return Variable(
-        model=alone._models[0]._replace(functionals=part.functionals, from_values=None),
+        model=_unmixed(alone._models[0], part.functionals),
         mean=alone.mean,
         eigenfunctions=Curves(alone.mean.basis, part.eigenfunctions),
         modes=Curves(alone.mean.basis, part.modes),

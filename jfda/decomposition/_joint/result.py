@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from jfda._core.results.summary import count, figure
 from jfda._core.runtime.precision import precise
+from jfda._core.runtime.pytree import static
 from jfda.basis import Curves
 from jfda.decomposition._joint.deletion import Selection
 from jfda.decomposition._shared.result import FPCAFit
@@ -24,6 +25,7 @@ class JointFPCAFit(FPCAFit):
         selection: With lists of candidates, the table of their scores. Otherwise None.
     """
 
+    method: str = static(default="joint")
     # Every fit has a drift. The default is there because the fields before it have theirs.
     drift: Array | Any = None
     selection: Selection | None = None

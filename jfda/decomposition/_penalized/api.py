@@ -96,6 +96,7 @@ def penalized_fpca(
         df=found.df,
         path=path,
         criterion=choice.method,
+        method="penalized",
     )
 
 

@@ -19,7 +19,7 @@ from jfda._core.runtime.cache import remembered
 from jfda._core.runtime.precision import HostArray, is_traced, ratio, unit
 from jfda._core.runtime.pytree import Pytree
 from jfda.basis import Basis
-from jfda.basis._internal import gram_root
+from jfda.basis._internal import Stretches, is_observed, observed_products
 
 
 class Geometry(Pytree):
@@ -40,15 +40,17 @@ class Components(Pytree):
 
 
 @remembered
-def geometry(basis: Basis, derivative: int) -> Geometry:
+def geometry(basis: Basis, derivative: int, stretches: Stretches = ()) -> Geometry:
+    """For L2 on the domain, less any stretches without data."""
     if getattr(basis, "order", np.inf) <= derivative:
         raise ValueError(
             f"derivative {derivative} needs splines of order above {derivative}, got {basis!r}"
         )
     lower, step = basis._differentiate(derivative)
-    root = gram_root(lower)
+    root = linalg.cholesky(observed_products(lower, stretches)).T
     inverse = linalg.inverse(root)
-    steps: HostArray = lower._values(np.linspace(0, 1, max(257, 2 * lower.n_basis + 1)))
+    u = np.linspace(0, 1, max(257, 2 * lower.n_basis + 1))
+    steps: HostArray = lower._values(u) * is_observed(u, stretches)[:, None]
     return Geometry(to_l2=root @ step, from_l2=inverse, across=steps @ inverse)
 
 
@@ -96,6 +98,6 @@ def count_for(shares: Float[Array, " L"], pve: float, most: int) -> int:
         raise ValueError(
             "pve chooses a shape from the data, which a JAX transform cannot do. Pass n_components"
         )
-    known = np.nan_to_num(np.asarray(shares, np.float64))
+    known = np.nan_to_num(np.asarray(jax.device_get(shares), np.float64))
     rounding = 8 * np.finfo(shares.dtype).eps
     return min(int(np.sum(np.cumsum(known) < (pve - rounding) * known.sum())) + 1, most)

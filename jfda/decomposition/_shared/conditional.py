@@ -2,14 +2,17 @@
 
 from typing import Any
 
+import numpy as np
 from jaxtyping import Array, Float
 
 from jfda._core.inputs.sample import Sample
-from jfda._core.results.status import first_failure, nonfinite
-from jfda._core.runtime.compile import kernel
-from jfda._core.runtime.precision import to_dtype
+from jfda._core.results.status import Status
+from jfda._core.runtime.compile import kernel, on_device
+from jfda._core.runtime.host import anywhere, transposed
+from jfda._core.runtime.precision import namespace, to_dtype
 from jfda._core.runtime.pytree import freeze
 from jfda.basis import Curves
+from jfda.basis._internal import Stretches
 from jfda.decomposition._shared.components import Geometry, components, count_for, geometry
 from jfda.decomposition._shared.model import Model
 from jfda.decomposition._shared.result import FPCAFit, Variable
@@ -24,6 +27,7 @@ def from_model(
     k: int | None,
     pve: float = 1.0,
     derivative: int = 0,
+    stretches: Stretches = (),
     status: Array,
     **reported: Any,
 ) -> FPCAFit:
@@ -31,13 +35,18 @@ def from_model(
 
     `reported` holds the fit's `lam`, `df`, `path` and `criterion`.
     """
-    maps = to_dtype(geometry(mean.basis, derivative), factor.dtype)
+    maps = to_dtype(geometry(mean.basis, derivative, stretches), factor.dtype)
     if k is None:
         k = count_for(_leading(factor, maps, None)[1], pve, factor.shape[1])
     values, shares, functions, functionals = _leading(factor, maps, k)
     t = freeze(sample.t) if sample.t.ndim == 1 else None
     model = Model(
-        mean=mean, factor=factor, noise_variance=noise_variance, functionals=functionals, t=t
+        mean=mean,
+        factor=factor,
+        noise_variance=noise_variance,
+        functionals=functionals,
+        t=t,
+        unobserved=stretches,
     )
     scores, covariance = model.score(sample)
     centre = mean.derivative(derivative)
@@ -45,11 +54,11 @@ def from_model(
         model=model,
         mean=centre,
         eigenfunctions=Curves(centre.basis, functions),
-        modes=Curves(mean.basis, factor.T).derivative(derivative),
+        modes=Curves(mean.basis, transposed(factor)).derivative(derivative),
     )
     return FPCAFit._of(
         variable,
-        status=_checked(status, scores),
+        status=checked(status, scores),
         eigenvalues=values,
         scores=scores,
         explained_variance_ratio=shares,
@@ -65,6 +74,12 @@ def _leading(factor: Array, maps: Geometry, k: int | None) -> tuple[Array, ...]:
     return found.values[:k], found.shares[:k], (maps.from_l2 @ vectors).T, maps.to_l2.T @ vectors
 
 
-@kernel()
-def _checked(status: Array, scores: Array) -> Array:
-    return status + (status == 0) * first_failure(NONFINITE=nonfinite(scores))
+def checked(status: Array, scores: Array) -> Array:
+    """The status, or `NONFINITE` if it was `OK` and the scores are not."""
+    return on_device(_checked(status, scores))
+
+
+@anywhere
+def _checked(status: Any, scores: Any) -> Any:
+    xp = namespace(status, scores)
+    return xp.where((status == 0) & ~xp.isfinite(scores).all(), np.int32(Status.NONFINITE), status)

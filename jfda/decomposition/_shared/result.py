@@ -5,24 +5,25 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
 from jfda._core.algebra.eigen import leading_eigh
 from jfda._core.inputs import checks
-from jfda._core.inputs.variables import require_same_curves, times_of, variables
+from jfda._core.inputs.variables import channels, require_same_curves, times_of, variables
 from jfda._core.optimise.search import Path
 from jfda._core.results import bands
 from jfda._core.results.fit import Fit
 from jfda._core.results.summary import count, figure, table
 from jfda._core.runtime.chunks import chunk_size, in_chunks
 from jfda._core.runtime.compile import kernel
-from jfda._core.runtime.host import product
+from jfda._core.runtime.host import product, transposed
 from jfda._core.runtime.memory import require_result
-from jfda._core.runtime.precision import precise, safe_sqrt, working_dtype
+from jfda._core.runtime.precision import precise, safe_sqrt, to_dtype, working_dtype
 from jfda._core.runtime.pytree import static
 from jfda._types import CurvesLike, PerVariable, Times
-from jfda.basis import Curves
+from jfda.basis import Basis, Curves
+from jfda.basis._internal import Stretches, observed_products, projector
 from jfda.decomposition._shared.model import Model
 
 
@@ -54,6 +55,9 @@ class FPCAFit(Fit):
         df: The degrees of freedom of its smoother.
         path: The values of lambda that were tried, and the criterion at each.
         status: A `Status`.
+        method: The estimator that ran: "face" or "likelihood", or else "penalized" or "joint". A
+            tuple if variables differ in it.
+        basis_limited: Whether the residuals hold structure that the basis cannot follow.
         omega: With two penalties, the share of the first. Otherwise None.
         weights: With several variables, each one's weight in the inner product. Otherwise None.
     """
@@ -75,6 +79,10 @@ class FPCAFit(Fit):
     _method: str = static()
     omega: Array | tuple[Array, ...] | None = None
     weights: Float[Array, " variables"] | None = None
+    method: str | Any = static(default="face")
+    basis_limited: Bool[Array, ""] | bool = False
+    #: Curves whose products sum to the covariance that noise gives the mean and the eigenfunctions.
+    _estimation_errors: Curves | None = None
 
     @classmethod
     def _of(
@@ -139,6 +147,8 @@ class FPCAFit(Fit):
     ) -> Self:
         """The same components, with `scores`, `score_covariance` and `band` for new curves."""
         several = len(self._models)
+        if self._several and getattr(y, "shape", ())[2:] == (several,) != (len(y),):  # type: ignore[arg-type]
+            y, mask = channels(y), channels(mask)
         ys = variables(y, "y", several) if self._several else [y]
         masks = (
             variables(mask, "mask", several)
@@ -175,13 +185,14 @@ class FPCAFit(Fit):
     ) -> tuple[Array, Array] | Any:
         """Lower and upper limits for each true curve at `t`, around `inverse_transform(scores)`.
 
-        They allow for the errors of the scores and for the components that were left out, but
-        take the mean and the covariance as known.
+        They allow for the errors of the scores and for the components that were left out. FACE
+        with `lam="auto"` adds the noise in its mean and eigenfunctions; others take those as known.
         """
         level, functions = bands.read_level(level), self._each(self.eigenfunctions)
         weights = [1] * len(functions) if self.weights is None else self.weights
         kept: Any = sum(
-            w * m.inner(f) for w, m, f in zip(weights, self._modes, functions, strict=True)
+            w * product(m._apply(observed_products(f.basis, model.unobserved)), f.coefficients)
+            for w, m, f, model in zip(weights, self._modes, functions, self._models, strict=True)
         )
         limits = []
         curves = self._each(self.inverse_transform(self.scores))
@@ -190,8 +201,10 @@ class FPCAFit(Fit):
         ):
             values, estimate = f(at), fitted(at)
             flat = [x.reshape(len(x), -1).T for x in (values, modes(at))]
+            errors = self._estimation_errors
+            noise = flat[0][:, :0] if errors is None else errors(at).reshape(len(errors), -1).T
             half = _half_width(
-                flat[0], flat[1], kept, self._score_covariance, level, bool(simultaneous)
+                flat[0], flat[1], noise, kept, self._score_covariance, level, bool(simultaneous)
             )
             half = half.reshape(*half.shape[:-1], *values.shape[1:])
             limits.append((estimate - half, estimate + half))
@@ -225,6 +238,11 @@ class FPCAFit(Fit):
         return [
             f"{count(n, 'curve') if n else 'scores not kept,'} in {bases}",
             f"{self._method}: {', '.join(shown)}",
+            *(
+                f"no data, and so no weight, {describe(model.mean.basis, model.unobserved)}"
+                for model in self._models
+                if model.unobserved
+            ),
             *table(
                 ("component", "eigenvalue", "variance", "cumulative"),
                 ((str(i), e, f"{s:.1%}", f"{c:.1%}") for i, (e, s, c) in enumerate(rows, 1)),
@@ -232,16 +250,48 @@ class FPCAFit(Fit):
         ]
 
 
+def describe(basis: Basis, stretches: Stretches) -> str:
+    """'from 3 to 7', in the units of time."""
+    ends = basis._times(np.array(stretches))
+    return " and ".join(f"from {start:.6g} to {end:.6g}" for start, end in ends)
+
+
+def with_mean(fit: FPCAFit, mean: Curves, errors: Curves, derivative: int) -> FPCAFit:
+    """A fit of one variable with a mean and its errors in a finer basis, to which all else moves."""
+    (model,), centre = fit._models, mean.derivative(derivative)
+    coarse, dtype = model.mean.basis, model.factor.dtype
+
+    def moved(curves: Curves) -> Curves:
+        return Curves(centre.basis, curves._apply(projector(curves.basis, centre.basis)))
+
+    up, down = to_dtype((projector(coarse, mean.basis), projector(mean.basis, coarse)), dtype)
+    model = model._replace(
+        mean=mean,
+        factor=product(up, transposed(model.factor)),
+        functionals=product(down.T, transposed(model.functionals)),
+    )
+    assert fit._estimation_errors is not None
+    both = moved(fit._estimation_errors).coefficients, errors.derivative(derivative).coefficients
+    return fit._replace(
+        _estimation_errors=Curves(centre.basis, np.vstack(jax.device_get(both))),
+        mean=centre,
+        eigenfunctions=moved(fit.eigenfunctions),
+        _models=(model,),
+        _modes=(moved(fit._modes[0]),),
+    )
+
+
 @kernel("whole")
 def _half_width(
     functions: Float[Array, "T k"],
     modes: Float[Array, "T r"],
+    noise: Float[Array, "T e"],
     kept: Float[Array, "r k"],
     covariance: Float[Array, "*n k k"],
     level: Any,
     whole: bool,
 ) -> Float[Array, "*n T"]:
-    left_out = modes - functions @ kept.T
+    left_out = jnp.hstack([modes - functions @ kept.T, noise])
 
     def one(covariance: Array) -> Array:
         values, vectors = leading_eigh(covariance)
@@ -250,4 +300,4 @@ def _half_width(
 
     if covariance.ndim == 2:
         return one(covariance)
-    return in_chunks(jax.vmap(one), covariance, chunk_size(functions.size + modes.size))
+    return in_chunks(jax.vmap(one), covariance, chunk_size(functions.size + left_out.size))

@@ -1,20 +1,34 @@
 """FPCA of curves with gaps or their own times, by penalised reduced-rank maximum likelihood."""
 
+import dataclasses
+from typing import Any
+
 import numpy as np
 
 from jfda._core.inputs.sample import Sample
 from jfda._core.results.summary import count
 from jfda._core.runtime.compile import on_device
-from jfda._core.runtime.precision import is_traced
+from jfda._core.runtime.host import product, transposed
+from jfda._core.runtime.precision import is_traced, to_dtype
 from jfda._core.runtime.rows import as_input
-from jfda.basis import Curves
-from jfda.basis._internal import p_splines, place
+from jfda.basis import Basis, Curves
+from jfda.basis._internal import (
+    Stretches,
+    bridged,
+    following,
+    p_splines,
+    place,
+    projector,
+    unobserved,
+)
 from jfda.decomposition._shared.components import geometry, read_count
 from jfda.decomposition._shared.conditional import from_model
 from jfda.decomposition._shared.options import FPCAOptions
+from jfda.decomposition._shared.resolution import LIMITING
 from jfda.decomposition._shared.result import FPCAFit
+from jfda.decomposition._sparse import detail
 from jfda.decomposition._sparse.setup import set_up
-from jfda.decomposition._sparse.solve import solve
+from jfda.decomposition._sparse.solve import SparseSolution, solve
 
 #: Each blend would cost a whole fit, so of those on offer only the nearest to this one is used.
 _OMEGA = 0.01
@@ -38,16 +52,12 @@ _LEAST_COLUMNS, _MOST_COLUMNS = 6, 20
 _FUNCTIONS_WITHOUT_COLUMN = _MOST_FUNCTIONS - _MOST_COLUMNS
 
 
-def by_likelihood(sample: Sample, options: FPCAOptions) -> FPCAFit:
-    """Check the options against the curves, choose the sizes, and fit."""
-    if options.scores == "mme":
-        raise ValueError(
-            'scores="mme" needs complete curves on one grid, but these have gaps or their own '
-            'times. Use scores="conditional"'
-        )
+def by_likelihood(sample: Sample, options: FPCAOptions) -> tuple[FPCAFit, Any]:
+    """The fit, and the share of the variance that its mean misses."""
+    if sample.mask is None:
+        sample = dataclasses.replace(sample, mask=np.ones(sample.y.shape, bool))
     n, dtype = len(sample.y), sample.dtype
-    degree = max(options.derivative + 1, *(penalty._degree for penalty in options.penalties))
-    basis = p_splines(options.basis, sample, degree, _default_size(sample))
+    basis, stretches = _basis(sample, options)
     functions = len(geometry(basis, options.derivative).from_l2)
     curves = n - options.center
     limits = {
@@ -55,7 +65,7 @@ def by_likelihood(sample: Sample, options: FPCAOptions) -> FPCAFit:
         count(functions, "basis function"): functions,
     }
     k = read_count(options.n_components, options.pve, limits)
-    if not is_traced(sample.mask) and sample.mask.sum(axis=1).max() < 2:
+    if sample.coverage is not None and sample.coverage.counts.sum() < n + 1:
         raise ValueError(
             f"every curve of {sample.name} has one point, which says nothing of how two times "
             "covary. Some curves need two or more"
@@ -67,23 +77,47 @@ def by_likelihood(sample: Sample, options: FPCAOptions) -> FPCAFit:
     placement, u = place(basis, sample.t, dtype)
     choice = options.choice.scaled(log_unit, dtype)
     y = as_input(sample.y, dtype)
-    found = solve(y, sample.mask, u, placement, frame, choice, options.center, rank)
+
+    def fitted(y: Any) -> SparseSolution:
+        return solve(y, sample.mask, u, placement, frame, choice, options.center, rank)
+
+    found, mean, missed = fitted(y), None, np.zeros((), dtype)
+    if options.center:
+        found, mean, missed = detail.resolved(
+            found, fitted, y, sample.mask, u, placement, basis, options.refines
+        )
     lam, path = options.choice.report(found.lam, found.path, log_unit)
-    return from_model(
+    up = None if mean is None else to_dtype(projector(basis, mean.basis), dtype)
+    fit = from_model(
         sample,
-        Curves(basis, found.mean),
-        found.factor,
+        Curves(basis, found.mean) if mean is None else mean,
+        found.factor if up is None else product(up, transposed(found.factor)),
         found.noise_variance,
         k=k,
         pve=options.pve,
         derivative=options.derivative,
+        stretches=stretches,
         status=found.status,
         lam=lam,
         df=found.df,
         path=path,
         omega=on_device(np.asarray(omega, dtype)) if len(options.penalties) > 1 else None,
         criterion="marginal likelihood" if choice.searches else "fixed",
+        method="likelihood",
+        basis_limited=on_device(missed > LIMITING),
     )
+    return fit, missed
+
+
+def _basis(sample: Sample, options: FPCAOptions) -> tuple[Basis, Stretches]:
+    """The basis, and the stretches of its domain that the components leave out."""
+    degree = max(options.derivative + 1, *(penalty._degree for penalty in options.penalties))
+    basis = p_splines(options.basis, sample, degree, _default_size(sample))
+    if not options.adapts or sample.coverage is None or is_traced(sample.t):
+        return basis, ()
+    times = sample.observed_times
+    stretches = unobserved(basis, times, sample.coverage.counts.sum() / len(sample.y))
+    return bridged(following(basis, times), stretches) if options.refines else basis, stretches
 
 
 def _default_size(sample: Sample) -> int:

@@ -1,6 +1,5 @@
 """Penalised least-squares smoothing: the public function."""
 
-from jfda._core.runtime.padding import by_row
 import dataclasses
 from collections.abc import Sequence
 from typing import Any, Literal, TypeAlias, get_args
@@ -12,6 +11,7 @@ from jfda._core.inputs import checks
 from jfda._core.inputs.choice import read_choice
 from jfda._core.inputs.sample import Sample, fit_sample, read_padded_sample, read_sample
 from jfda._core.results.status import Status, announce, holds, warn
+from jfda._core.runtime.padding import by_row
 from jfda._core.runtime.precision import namespace
 from jfda._core.runtime.rows import as_input, reduce_rows
 from jfda._core.runtime.sharding import shardable

@@ -1,0 +1,66 @@
+"""Tell when an FPCA is plainly wrong for its data, and say what would mend it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jfda._core.inputs.sample import Sample
+from jfda._core.results.status import known, warn
+from jfda._core.runtime.precision import is_traced
+from jfda.basis._internal import observed_products, unobserved
+from jfda.decomposition._shared.options import FPCAOptions
+from jfda.decomposition._shared.result import FPCAFit, describe
+
+#: A default basis may miss this share of the variance. One that the user chose may be meant to
+#: smooth, so it may miss that share.
+_MOST_MISSED, _MOST_MISSED_IF_CHOSEN = 0.05, 0.25
+#: This share of the components' variance may lie where there are no data.
+_MOST_UNOBSERVED = 0.1
+
+
+def vetted(
+    fit: Callable[[FPCAOptions], tuple[FPCAFit, Any]], sample: Sample, options: FPCAOptions
+) -> FPCAFit:
+    """The fit with these options, or with lam="auto" if they allow that to mend a fault."""
+    result, missed = fit(options)
+    if is_traced(result, missed) or known(result.status):
+        return result
+    faults = [_too_coarse(jax.device_get(missed), options), _extrapolated(result, sample, options)]
+    if any(faults) and options.falls_back:
+        choice = options.choice._replace(method="auto")
+        return vetted(fit, sample, dataclasses.replace(options, choice=choice, falls_back=False))
+    for fault in filter(None, faults):
+        warn(fault)
+    return result
+
+
+def _too_coarse(missed: float, options: FPCAOptions) -> str | None:
+    if not missed > (_MOST_MISSED if options.basis is None else _MOST_MISSED_IF_CHOSEN):
+        return None
+    remedy = "Pass a larger basis"
+    if not options.refines:
+        remedy += ', or leave out basis and use lam="auto", which adds the knots that are needed'
+    return (
+        f"the basis is too coarse: it flattens detail in the curves that amounts to "
+        f"{min(missed, 1):.0%} of their variance. {remedy}"
+    )
+
+
+def _extrapolated(fit: FPCAFit, sample: Sample, options: FPCAOptions) -> str | None:
+    if options.adapts or sample.coverage is None:
+        return None
+    basis, points = fit.eigenfunctions.basis, sample.coverage.counts.sum() / sample.count
+    if not (stretches := unobserved(basis, sample.observed_times, points)):
+        return None
+    values, functions = jax.device_get((fit.eigenvalues, fit.eigenfunctions.coefficients))
+    outside = 1 - np.sum(functions @ observed_products(basis, stretches) * functions, axis=1)
+    if not values @ outside > _MOST_UNOBSERVED * values.sum():
+        return None
+    share = values @ outside / values.sum()
+    return (
+        f"no curve is observed {describe(basis, stretches)}, yet {share:.0%} of the variance of "
+        'the components is extrapolated there. Use lam="auto", which leaves it out'
+    )
