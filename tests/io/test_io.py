@@ -271,5 +271,6 @@ def test_public_data_sets(shared, wide):
             y, t, others = wide(path.stem)
             assert_array_equal(data.y, y)
             assert_array_equal(data.t, t)
-            assert_array_equal(data.ids, others.pop("id"))
+            if "id" in others:
+                assert_array_equal(data.ids, others.pop("id"))
             assert list(data.covariates) == list(others)

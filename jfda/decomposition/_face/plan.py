@@ -157,8 +157,8 @@ class FacePlan:
             self.basis, *take_rows((u, values, precision), grid.order)
         )
         centre = (basis._values(u) @ coefficients - shift) @ grid.columns
-        mean, errors = (Curves(basis, x.astype(self.dtype)) for x in (coefficients, errors))
-        return with_mean(fit, mean, errors, self.options.derivative), centre.astype(self.dtype)
+        mean, noise = (Curves(basis, x.astype(self.dtype)) for x in (coefficients, errors))
+        return with_mean(fit, mean, noise, self.options.derivative), centre.astype(self.dtype)
 
     def _result(self, face: FaceSolution, leading: Scoring, rank: int | None) -> FPCAFit:
         options, level = self.options, Curves(self.basis, face.mean)

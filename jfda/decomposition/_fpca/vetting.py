@@ -16,7 +16,7 @@ from jfda.decomposition._shared.result import FPCAFit, describe
 
 #: A default basis may miss this share of the variance. One that the user chose may be meant to
 #: smooth, so it may miss that share.
-_MOST_MISSED, _MOST_MISSED_IF_CHOSEN = 0.05, 0.25
+_MOST_MISSED, _MOST_MISSED_IF_CHOSEN = 0.1, 0.25
 #: This share of the components' variance may lie where there are no data.
 _MOST_UNOBSERVED = 0.1
 

@@ -33,6 +33,8 @@ _GRADIENT_STEPS = 12
 _POINTS_PER_PIECE, _MOST_FUNCTIONS = 4 / 3, 400
 #: A piece is cut into at most this many parts at once.
 _MOST_PARTS = 8
+#: If this share of the variance is missed, a part may hold a single point, where it is needed.
+_GLARING = 1e-2
 
 #: The widths of the windows in which the mean's residuals are summed.
 _WINDOWS = 1, 2, 4, 8, 16, 32
@@ -134,8 +136,9 @@ def finer(basis: Basis, t: np.ndarray, misfit: Misfit) -> Basis | None:
     parts = np.arange(2, _MOST_PARTS + 1)
     # Cutting a piece that holds an unresolved peak into s parts leaves about 1 / s^2 of it.
     gain = missed[:, None] * (1 / (parts - 1) ** 2 - 1 / parts**2)
-    gain = gain * (points[:, None] / parts >= _POINTS_PER_PIECE)
-    best = np.argsort(-gain, axis=None)[: max(min(len(points), _MOST_FUNCTIONS - basis.n_basis), 0)]
+    gain = gain * (points[:, None] / parts >= (1 if misfit.share > _GLARING else _POINTS_PER_PIECE))
+    room = min(_MOST_FUNCTIONS, int(points.sum() / _POINTS_PER_PIECE)) - basis.n_basis
+    best = np.argsort(-gain, axis=None)[: np.clip(room, 0, len(points))]
     added = np.bincount(best[gain.flat[best] > 0] // len(parts), minlength=len(points))
     return split(basis, u, 1 + added) if added.any() else None
 

@@ -257,7 +257,7 @@ def describe(basis: Basis, stretches: Stretches) -> str:
 
 
 def with_mean(fit: FPCAFit, mean: Curves, errors: Curves, derivative: int) -> FPCAFit:
-    """A fit of one variable with a mean and its errors in a finer basis, to which all else moves."""
+    """A fit of one variable, moved to the finer basis of this mean and its errors."""
     (model,), centre = fit._models, mean.derivative(derivative)
     coarse, dtype = model.mean.basis, model.factor.dtype
 
