@@ -1,62 +1,89 @@
 """Functional data analysis in JAX."""
 
-import importlib as _importlib
-from types import ModuleType as _ModuleType
+import typing as _typing
 
-from jfda import datasets, io, kernels, streaming
-from jfda._core.optimise.search import Path
-from jfda._core.results.status import FitWarning, Status
-from jfda._core.runtime.sharding import shard
-from jfda._saving import load, save
-from jfda.basis import (
-    Basis,
-    BSplineBasis,
-    Curves,
-    Derivative,
-    Difference,
-    DifferentialOperator,
-    FourierBasis,
-    HarmonicAcceleration,
-    LegendreBasis,
-    Penalty,
-    PSplineBasis,
-)
-from jfda.decomposition import (
-    FPCAFit,
-    JointFPCAFit,
-    derivative_fpca,
-    fpca,
-    joint_fpca,
-    multivariate_fpca,
-    penalized_fpca,
-)
-from jfda.regression import (
-    CanonicalCorrelation,
-    FLARSFit,
-    FLARSPath,
-    FunctionOnFunctionFit,
-    FunctionOnScalarFit,
-    GLMFit,
-    MixedModelFit,
-    RepeatedStimulusFit,
-    canonical_correlation,
-    flars,
-    function_on_function,
-    function_on_scalar,
-    glm,
-    mixed_model,
-    repeated_stimulus_glm,
-)
-from jfda.smoothing import (
-    BiResolutionFit,
-    LocalPolynomialFit,
-    MeanFit,
-    SmoothFit,
-    bi_resolution,
-    local_polynomial,
-    smooth,
-    smooth_mean,
-)
+from jfda import _lazy
+
+if _typing.TYPE_CHECKING:
+    from jfda import basis as basis
+    from jfda import datasets, io, kernels, streaming
+    from jfda import plot as plot
+    from jfda import sklearn as sklearn
+    from jfda._core.optimise.search import Path
+    from jfda._core.results.status import FitWarning, Status
+    from jfda._core.runtime.sharding import shard
+    from jfda._saving import load, save
+    from jfda.basis import (
+        Basis,
+        BSplineBasis,
+        Curves,
+        Derivative,
+        Difference,
+        DifferentialOperator,
+        FourierBasis,
+        HarmonicAcceleration,
+        LegendreBasis,
+        Penalty,
+        PSplineBasis,
+    )
+    from jfda.decomposition import (
+        FPCAFit,
+        JointFPCAFit,
+        derivative_fpca,
+        fpca,
+        joint_fpca,
+        multivariate_fpca,
+        penalized_fpca,
+    )
+    from jfda.regression import (
+        CanonicalCorrelation,
+        FLARSFit,
+        FLARSPath,
+        FunctionOnFunctionFit,
+        FunctionOnScalarFit,
+        GLMFit,
+        MixedModelFit,
+        RepeatedStimulusFit,
+        canonical_correlation,
+        flars,
+        function_on_function,
+        function_on_scalar,
+        glm,
+        mixed_model,
+        repeated_stimulus_glm,
+    )
+    from jfda.smoothing import (
+        BiResolutionFit,
+        LocalPolynomialFit,
+        MeanFit,
+        SmoothFit,
+        bi_resolution,
+        local_polynomial,
+        smooth,
+        smooth_mean,
+    )
+else:
+    __getattr__, __dir__ = _lazy.on_first_use(
+        __name__,
+        {
+            "_core.optimise.search": "Path",
+            "_core.results.status": "FitWarning Status",
+            "_core.runtime.sharding": "shard",
+            "_saving": "load save",
+            "basis": "Basis BSplineBasis Curves Derivative Difference DifferentialOperator "
+            "FourierBasis HarmonicAcceleration LegendreBasis Penalty PSplineBasis",
+            "decomposition": "FPCAFit JointFPCAFit derivative_fpca fpca joint_fpca "
+            "multivariate_fpca penalized_fpca",
+            "regression": "CanonicalCorrelation FLARSFit FLARSPath FunctionOnFunctionFit "
+            "FunctionOnScalarFit GLMFit MixedModelFit RepeatedStimulusFit "
+            "canonical_correlation flars function_on_function function_on_scalar "
+            "glm mixed_model repeated_stimulus_glm",
+            "smoothing": "BiResolutionFit LocalPolynomialFit MeanFit SmoothFit bi_resolution "
+            "local_polynomial smooth smooth_mean",
+        },
+        "basis datasets decomposition io kernels plot regression sklearn smoothing streaming",
+    )
+
 
 __version__ = "0.1.0"
 
@@ -113,10 +140,3 @@ __all__ = [
     "smooth_mean",
     "streaming",
 ]
-
-
-def __getattr__(name: str) -> _ModuleType:
-    """These need extras, so they are imported when they are first used."""
-    if name in ("plot", "sklearn"):
-        return _importlib.import_module(f"jfda.{name}")
-    raise AttributeError(f"module 'jfda' has no attribute {name!r}")

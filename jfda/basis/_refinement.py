@@ -92,7 +92,8 @@ def split(basis: Any, u: np.ndarray, parts: Int[np.ndarray, " m"]) -> Basis:
     """A spline that holds this one, with each piece cut into parts of equally many points."""
     breaks, distinct = thaw(basis._breaks), np.unique(u)
     ranks = np.interp(breaks, distinct, np.arange(len(distinct)))
-    cuts = [ranks[j] + np.arange(1, s) / s * (ranks[j + 1] - ranks[j]) for j, s in enumerate(parts)]
+    pieces = zip(np.ravel(ranks), np.diff(ranks), parts, strict=False)
+    cuts = [start + length * np.arange(1, s) / s for start, length, s in pieces]
     added = np.interp(np.concatenate(cuts), np.arange(len(distinct)), distinct)
     return _with_breaks(basis, np.union1d(breaks, added))
 

@@ -38,11 +38,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(options: argparse.Namespace) -> None:
     # Imported late: help and usage errors need none of this.
+    import jax
+
     from jfda import FitWarning
-    from jfda.cli import _commands, _runtime
+    from jfda.cli import _commands
 
     warnings.simplefilter("default", FitWarning)
-    _runtime.configure(x64=not options.float32)
+    jax.config.update("jax_enable_x64", not options.float32)
     report = _commands.run(options)
     encoding = sys.stdout.encoding or "utf-8"
     print(report.encode(encoding, "backslashreplace").decode(encoding), flush=True)

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
 from jfda._core.inputs import checks
 
@@ -61,7 +60,7 @@ def simulate_heart_rate(
     effect -= effect.mean()
     sex = rng.choice(["female", "male"], n)
     y = 100 + 5 * (sex == "female") + effect + noise * rng.normal(size=n)
-    high_risk = rng.uniform(size=n) < expit(-1 - effect / 10)
+    high_risk = rng.uniform(size=n) < 1 / (1 + np.exp(1 + effect / 10))
     x = {"heart_rate": rates, "sex": sex}
     return HeartRateSimulation(
         x=x, y=y, high_risk=high_risk, t=t, coefficient=coefficient, stimulus_weights=weights

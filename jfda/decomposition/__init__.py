@@ -1,12 +1,31 @@
 """Functional principal component analysis."""
 
-from jfda.decomposition._fpca.api import fpca
-from jfda.decomposition._fpca.derivative import derivative_fpca
-from jfda.decomposition._fpca.multivariate import multivariate_fpca
-from jfda.decomposition._joint.api import joint_fpca
-from jfda.decomposition._joint.result import JointFPCAFit
-from jfda.decomposition._penalized.api import penalized_fpca
-from jfda.decomposition._shared.result import FPCAFit
+import typing as _typing
+
+from jfda import _lazy
+
+if _typing.TYPE_CHECKING:
+    from jfda.decomposition._fpca.api import fpca
+    from jfda.decomposition._fpca.derivative import derivative_fpca
+    from jfda.decomposition._fpca.multivariate import multivariate_fpca
+    from jfda.decomposition._joint.api import joint_fpca
+    from jfda.decomposition._joint.result import JointFPCAFit
+    from jfda.decomposition._penalized.api import penalized_fpca
+    from jfda.decomposition._shared.result import FPCAFit
+else:
+    __getattr__, __dir__ = _lazy.on_first_use(
+        __name__,
+        {
+            "_fpca.api": "fpca",
+            "_fpca.derivative": "derivative_fpca",
+            "_fpca.multivariate": "multivariate_fpca",
+            "_joint.api": "joint_fpca",
+            "_joint.result": "JointFPCAFit",
+            "_penalized.api": "penalized_fpca",
+            "_shared.result": "FPCAFit",
+        },
+    )
+
 
 __all__ = [
     "FPCAFit",

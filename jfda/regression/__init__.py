@@ -1,16 +1,39 @@
 """Regression with curves as predictors or responses."""
 
-from jfda.regression._flars.api import flars
-from jfda.regression._flars.canonical import CanonicalCorrelation, canonical_correlation
-from jfda.regression._flars.result import FLARSFit, FLARSPath
-from jfda.regression._glm.api import glm
-from jfda.regression._glm.result import GLMFit
-from jfda.regression._mixed.api import mixed_model
-from jfda.regression._mixed.result import MixedModelFit
-from jfda.regression._repeated.api import repeated_stimulus_glm
-from jfda.regression._repeated.result import RepeatedStimulusFit
-from jfda.regression._responses.on_function import FunctionOnFunctionFit, function_on_function
-from jfda.regression._responses.on_scalar import FunctionOnScalarFit, function_on_scalar
+import typing as _typing
+
+from jfda import _lazy
+
+if _typing.TYPE_CHECKING:
+    from jfda.regression._flars.api import flars
+    from jfda.regression._flars.canonical import CanonicalCorrelation, canonical_correlation
+    from jfda.regression._flars.result import FLARSFit, FLARSPath
+    from jfda.regression._glm.api import glm
+    from jfda.regression._glm.result import GLMFit
+    from jfda.regression._mixed.api import mixed_model
+    from jfda.regression._mixed.result import MixedModelFit
+    from jfda.regression._repeated.api import repeated_stimulus_glm
+    from jfda.regression._repeated.result import RepeatedStimulusFit
+    from jfda.regression._responses.on_function import FunctionOnFunctionFit, function_on_function
+    from jfda.regression._responses.on_scalar import FunctionOnScalarFit, function_on_scalar
+else:
+    __getattr__, __dir__ = _lazy.on_first_use(
+        __name__,
+        {
+            "_flars.api": "flars",
+            "_flars.canonical": "CanonicalCorrelation canonical_correlation",
+            "_flars.result": "FLARSFit FLARSPath",
+            "_glm.api": "glm",
+            "_glm.result": "GLMFit",
+            "_mixed.api": "mixed_model",
+            "_mixed.result": "MixedModelFit",
+            "_repeated.api": "repeated_stimulus_glm",
+            "_repeated.result": "RepeatedStimulusFit",
+            "_responses.on_function": "FunctionOnFunctionFit function_on_function",
+            "_responses.on_scalar": "FunctionOnScalarFit function_on_scalar",
+        },
+    )
+
 
 __all__ = [
     "CanonicalCorrelation",

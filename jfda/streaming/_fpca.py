@@ -18,7 +18,7 @@ from jfda.decomposition._fpca import api, derivative
 from jfda.decomposition._fpca.vetting import vetted
 from jfda.decomposition._shared.model import centred_map
 from jfda.decomposition._shared.options import FPCAOptions
-from jfda.decomposition._shared.resolution import PILOT_CURVES
+from jfda.decomposition._shared.resolution import pilot_size
 from jfda.decomposition._shared.result import FPCAFit
 from jfda.smoothing._linear.defaults import UNPENALISED
 from jfda.streaming import _gaps
@@ -105,7 +105,7 @@ def _stream(
 ) -> FPCAFit:
     source, head = run.open(given, t, batch_size, gaps=True)
     with run.agreeing():
-        pilot = source.pilot(PILOT_CURVES)
+        pilot = source.pilot(pilot_size(source.p)) if checked.basis is None else head.y
     # An infinity is reported with its row, when a pass reaches it.
     pilot = np.where(np.isinf(pilot := run.gather(pilot)[0][0]), np.nan, pilot)
     whole = dataclasses.replace(head, y=pilot).with_gaps()

@@ -44,7 +44,8 @@ WITHOUT_EXTRAS = """
 import json, runpy, sys, jax.monitoring
 sys.modules.update(dict.fromkeys(["matplotlib", "pandas", "polars", "openpyxl", "sklearn"]))
 events = []
-jax.monitoring.register_event_listener(lambda name, **_: events.append(name.split("/")[-1]))
+listen = jax.monitoring.register_event_duration_secs_listener
+listen(lambda *_, **about: events.append(about.get("fun_name")))
 try:
     runpy.run_module("jfda", run_name="__main__")
 finally:
@@ -55,14 +56,14 @@ finally:
 def test_fpca_in_its_own_process_without_extras(tmp_path):
     env = {k: v for k, v in os.environ.items() if "COMPILATION_CACHE" not in k and "X64" not in k}
     line = ["fpca", "--example", "gait-hip", "--n-components", "3", "--out", tmp_path]
-    env["XDG_CACHE_HOME"] = str(tmp_path)
-    for seen, unseen in ("cache_misses", "cache_hits"), ("cache_hits", "cache_misses"):
+    env |= {"XDG_CACHE_HOME": str(tmp_path), "JFDA_CACHE": "on"}
+    for first in True, False:
         command = [sys.executable, "-c", WITHOUT_EXTRAS, *line]
         done = subprocess.run(command, env=env, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
         assert "eigenvalue" in done.stdout
         events = json.loads(done.stdout.splitlines()[-1])
-        assert seen in events and unseen not in events
+        assert ("solve" in events) == first
     hip = jfda.datasets.gait("hip")
     with jax.enable_x64(True):
         fit = jfda.fpca(hip.y, hip.t, 3)
@@ -215,9 +216,3 @@ def test_errors_are_one_line(run, line, status, message):
 
 def test_version(run):
     assert run("--version") == (0, f"jfda {jfda.__version__}\n", "")
-
-
-def test_an_unwritable_cache_is_passed_over(monkeypatch, tmp_path):
-    (tmp_path / "file").touch()
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
-    assert _runtime.cache_folder() is None

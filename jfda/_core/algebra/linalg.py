@@ -13,7 +13,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jax import lax
 
 from jfda._core.runtime.precision import is_traced, precise
@@ -61,7 +60,9 @@ def _stacked(on_host: Callable[..., Any]) -> Callable[[Callable[..., Any]], Call
 
 
 def _host_triangular(matrix: Any, right: Any, lower: bool = False) -> Any:
-    return scipy.linalg.solve_triangular(matrix, right, lower=lower, check_finite=False)
+    from scipy.linalg import solve_triangular  # it takes a while, and few set-ups need it
+
+    return solve_triangular(matrix, right, lower=lower, check_finite=False)
 
 
 @_stacked(_host_triangular)

@@ -17,17 +17,24 @@ except ImportError:  # older versions of JAX have it here
 
 #: Kernels are many small steps around a few library calls. On the CPU these settings compile them
 #: 2.5 times faster than XLA's defaults, and they run as fast.
-_QUICK_ON_CPU = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+_TIGHT = {"xla_cpu_use_fusion_emitters": False}
+_QUICK = _TIGHT | {"xla_backend_optimization_level": 1}
+#: These compile 4 times faster again. The loops then run several times slower, which for a brief
+#: kernel on arrays of at most this many values is a millisecond or two.
+_HASTY = _TIGHT | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 2}
+_SMALL = 2**16
 
 
-def kernel(*static: str, tight_loops: bool = False) -> Callable[[F], F]:
+def kernel(*static: str, tight_loops: bool = False, brief: bool = False) -> Callable[[F], F]:
     """Compile a function from arrays to arrays; `static` names its other arguments.
 
     `tight_loops` marks one whose time goes into XLA's own loops, which deserve full optimisation.
+    `brief` marks one that passes over its arguments a few times at most, so that on small ones
+    compiling is all of its cost.
     """
 
     def compiled(function: F) -> F:
-        options = {"xla_cpu_use_fusion_emitters": False} if tight_loops else _QUICK_ON_CPU
+        options = _TIGHT if tight_loops else _QUICK
         plain = jax.jit(_traced_as(False, function), static_argnames=static)
         outermost = _traced_as(True, function)
         names = function.__code__.co_varnames[: function.__code__.co_argcount]
@@ -39,7 +46,7 @@ def kernel(*static: str, tight_loops: bool = False) -> Callable[[F], F]:
 
         @functools.cache
         def placed_by_jax() -> Any:
-            known = programs.known(options)
+            known = programs.accepted(programs.unset(options))
             return jax.jit(outermost, static_argnames=static, compiler_options=known)
 
         @functools.wraps(function)
@@ -57,7 +64,8 @@ def kernel(*static: str, tight_loops: bool = False) -> Callable[[F], F]:
 
             flat.__name__ = function.__name__
             name = function.__module__, function.__qualname__, tuple(fixed.items()), structure
-            return programs.run(name, flat, leaves, options, device)
+            small = brief and all(getattr(leaf, "size", 1) <= _SMALL for leaf in leaves)
+            return programs.run(name, flat, leaves, _HASTY if small else options, device)
 
         return cast(F, call)
 
@@ -84,7 +92,7 @@ def beyond_gradients() -> bool:
     return _outermost.get()
 
 
-with jax.ensure_compile_time_eval():
+with jax.core.eval_context():  # this module may first be imported inside a transform
     _OUTSIDE_TRANSFORMS = get_opaque_trace_state()
 
 

@@ -20,7 +20,7 @@ def anywhere(function: F) -> F:
 
     NumPy gets the arrays that lie in the host's memory, so nothing leaves an accelerator.
     """
-    compiled = kernel()(function)
+    compiled = kernel(brief=True)(function)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -28,7 +28,7 @@ def anywhere(function: F) -> F:
         if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(viewed)):
             if is_traced(arguments) or outside_transforms():
                 return compiled(*arguments)
-            with jax.ensure_compile_time_eval():  # known values stay known inside a transform
+            with jax.core.eval_context():  # known values stay known inside a transform
                 return compiled(*arguments)
         with np.errstate(all="ignore"):  # as in XLA, and a fit's status reports it
             return function(*viewed)

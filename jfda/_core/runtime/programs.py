@@ -54,7 +54,7 @@ def run(
     if program is None:
         path = store.entry(signature, device)
         if (program := store.load(path, device) if path else None) is None:
-            program = jax.jit(function).lower(*leaves).compile(known(options))
+            program = _compiled(jax.jit(function).lower(*leaves), unset(options))
             if path:
                 store.save(path, program)
         with _lock:
@@ -67,7 +67,9 @@ def run(
 def _type(leaf: Any) -> Any:
     if not hasattr(leaf, "dtype"):
         return type(leaf)
-    return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), getattr(leaf, "weak_type", False)
+    if isinstance(leaf, jax.Array):
+        return leaf.shape, leaf.dtype, leaf.aval.weak_type
+    return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False
 
 
 def clear() -> None:
@@ -76,17 +78,28 @@ def clear() -> None:
         _held.clear()
 
 
-def known(options: dict[str, Any]) -> dict[str, Any]:
-    """The CPU's options that this XLA has, less any in `XLA_FLAGS`: a user's own come first."""
+def unset(options: dict[str, Any]) -> dict[str, Any]:
+    """The CPU's options, less any in `XLA_FLAGS`: a user's own come first."""
     flags = os.environ.get("XLA_FLAGS", "")
     wanted = {name: value for name, value in options.items() if f"--{name}" not in flags}
-    return {name: value for name, value in wanted.items() if _has_option(name, value)}
+    return wanted if jax.default_backend() == "cpu" else {}
+
+
+def _compiled(lowered: Any, options: dict[str, Any]) -> Any:
+    """XLA drops options over time, and refuses those that it does not know."""
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError:
+        return lowered.compile(accepted(options))
+
+
+def accepted(options: dict[str, Any]) -> dict[str, Any]:
+    """Those that this XLA has."""
+    return {name: value for name, value in options.items() if _has_option(name, value)}
 
 
 @functools.cache
 def _has_option(name: str, value: Any) -> bool:
-    if jax.default_backend() != "cpu":
-        return False
     try:
         jax.jit(lambda: None).lower().compile({name: value})
     except jax.errors.JaxRuntimeError:

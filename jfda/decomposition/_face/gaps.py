@@ -81,7 +81,7 @@ class Problem(Pytree):
         signal, variance = debiased(inside, noise, seen, self.counts.mean())
         # Coordinates that hold only noise are damped, or EM would feed on its own guesses.
         power, doubled = jnp.sum(signal**2, axis=1), 2 * variance.sum(axis=1)
-        h = seen * ratio(power**2, power**2 + doubled**2)
+        h = jnp.where(grid.spectrum.roughness > 0, seen * ratio(power**2, power**2 + doubled**2), 1)
         values, axes = leading_eigh(h[:, None] * signal * h, rank + 1)
         # Less the first that is left out, so that the model does not jump when two change places.
         variances = jnp.maximum(values[:-1] - jnp.maximum(values[-1], 0), 0)
@@ -158,7 +158,7 @@ def expected(
     )
 
 
-@kernel("rank", tight_loops=True)
+@kernel("rank")
 def complete_moments(
     y: Float[Array, "m p"],
     mask: Bool[Array, "m p"],

@@ -52,7 +52,7 @@ class Covariance(NamedTuple):
     size: Array
 
 
-@kernel()
+@kernel(brief=True)
 def reduce(
     y: Float[Array, "n p"], valid: Any, shift: Float[Array, " p"], columns: Float[Array, "p K"]
 ) -> tuple[Float[Array, "n K"], Moments]:

@@ -210,7 +210,7 @@ def on_all_times(fit: FPCAFit, t: HostArray, keep: np.ndarray) -> FPCAFit:
 
 def _pilot(sample: Sample) -> Sample:
     """A few of the curves, evenly spread."""
-    index = spread_rows(sample.count, resolution.PILOT_CURVES)
+    index = spread_rows(sample.count, resolution.pilot_size(len(sample.t)))
     if sample.coverage is not None:
         incomplete = np.isin(index, sample.coverage.incomplete)
         if incomplete.mean() <= _FEW_INCOMPLETE:
@@ -239,7 +239,8 @@ def _mean_misfit(
     residual = (level - columns @ (level @ columns))[order]
     marked = resolution.stands_out(residual, precision[order])
     variance = (xp.trace(moments.scatter) + moments.outside) / moments.count - offset @ offset
-    missed = xp.sum(marked * residual**2)
+    missed = xp.sum(marked * residual**2) * (variance > 0)
+    variance = variance + resolution.MEAN_SHARE * len(level) * level.var()
     return _RawMean(
         offset=offset,
         precision=precision,

@@ -2,12 +2,13 @@
 
 from typing import Any
 
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jfda._core.algebra import linalg
-from jfda._core.runtime.compile import kernel, on_device
+from jfda._core.runtime.compile import on_device
 from jfda._core.runtime.host import anywhere
+from jfda._core.runtime.precision import namespace
 from jfda._core.runtime.pytree import Pytree
 from jfda.decomposition._face.setup import FaceGrid
 from jfda.decomposition._face.solve import FaceSolution
@@ -26,18 +27,29 @@ class Scoring(Pytree):
     covariance: Float[Array, "k k"]
 
 
-@kernel("k", "method")
 def scoring(face: FaceSolution, face_grid: FaceGrid, k: int, method: str) -> Scoring:
     """Scores as conditional expectations, or by the mixed model equations ("mme")."""
-    found, geometry = face.components, face_grid.geometry
+    return on_device(
+        _scoring(face, face_grid, np.arange(k), face_grid.grid_gram if method == "mme" else None)
+    )
+
+
+@anywhere
+def _scoring(face: FaceSolution, face_grid: FaceGrid, kept: Any, grid_gram: Any) -> Scoring:
+    found, geometry, xp, k = (
+        face.components,
+        face_grid.geometry,
+        namespace(face, face_grid),
+        len(kept),
+    )
     values, vectors = found.values[:k], found.vectors[:, :k]
     functionals = geometry.to_l2.T @ vectors
-    if method == "mme":
+    if grid_gram is not None:
         smoothed = geometry.to_l2 @ face.smoother
-        noise = face.noise_variance * jnp.vdot(smoothed, face_grid.grid_gram @ smoothed)
-        crossed = face_grid.grid_gram @ vectors
-        system = values[:, None] * (vectors.T @ crossed) + jnp.diag(
-            jnp.where(values > 0, noise / face_grid.grid.points, 1)
+        noise = face.noise_variance * xp.vdot(smoothed, grid_gram @ smoothed)
+        crossed = grid_gram @ vectors
+        system = values[:, None] * (vectors.T @ crossed) + xp.diag(
+            xp.where(values > 0, noise / face_grid.grid.points, 1)
         )
         from_z = linalg.solve(system, values[:, None] * (crossed.T @ smoothed)).T
     else:

@@ -67,7 +67,7 @@ class FaceSolution(Pytree):
     status: Array
 
 
-@kernel("center", "debias", "derivative")
+@kernel("center", "debias", "derivative", brief=True)
 def solve(
     moments: Moments,
     shift: Array,

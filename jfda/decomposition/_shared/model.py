@@ -126,13 +126,13 @@ def _posterior(gram: Float[Array, "r r"], noise: Array, loadings: Array) -> tupl
     return solved, noise * loadings.T @ solved
 
 
-@kernel()
+@kernel(brief=True)
 def _on_grid(modes: Array, noise: Array, loadings: Array) -> tuple[Array, Array]:
     solved, covariance = _posterior(modes.T @ modes, noise, loadings)
     return modes @ solved, covariance
 
 
-@kernel()
+@kernel(brief=True)
 def centred_map(y: Array, _: Any, mean: Array, weights: Array) -> tuple[Array, None]:
     return (y - mean) @ weights, None
 

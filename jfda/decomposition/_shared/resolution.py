@@ -16,7 +16,9 @@ from jfda.basis import Basis
 from jfda.basis._internal import pieces_of, split
 
 #: The curves that are inspected. They show any pattern that matters, and all would cost a pass.
-PILOT_CURVES = 100
+_MOST_PILOT_CURVES, _LEAST_PILOT_CURVES, _PILOT_VALUES = 100, 16, 2**17
+#: Where curves barely differ, what is missed is set against this share of their mean's variation.
+MEAN_SHARE = 0.01
 #: A basis is reported as too coarse if it misses this share of the variance.
 LIMITING = 1e-3
 #: Below this share, what is missed is not worth more knots.
@@ -58,6 +60,10 @@ class Misfit(NamedTuple):
     structure: Float[HostArray, " p"]
     #: That structure's share of all the variance, or 0 if there is no sign of any.
     share: HostArray
+
+
+def pilot_size(p: int) -> int:
+    return min(max(_PILOT_VALUES // p, _LEAST_PILOT_CURVES), _MOST_PILOT_CURVES)
 
 
 @anywhere

@@ -19,7 +19,12 @@ from jfda._core.runtime.compile import kernel
 from jfda._core.runtime.precision import epsilon, is_traced, namespace, on_host, ratio, unit
 from jfda.basis import Basis, Curves
 from jfda.basis._internal import Placement, projector
-from jfda.decomposition._shared.resolution import detailed_mean, precision_of, stands_out
+from jfda.decomposition._shared.resolution import (
+    MEAN_SHARE,
+    detailed_mean,
+    precision_of,
+    stands_out,
+)
 from jfda.decomposition._sparse.solve import SparseSolution
 
 #: Bins are far shorter than any peak that a few thousand observations could show.
@@ -100,5 +105,6 @@ def _binned(
     at, error = ratio(sums[:, 0], weight), ratio(sums[:, 1], weight)
     precision = precision_of(found.mean, v, weight)
     marked = stands_out(error, precision)
+    variation = variation + MEAN_SHARE * count.sum() * found.mean.var()
     missed = ratio(jnp.sum(marked * count * error**2), variation) + marked.any() * epsilon(v)
     return jnp.stack([at, error, precision]), missed
