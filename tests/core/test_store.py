@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import zlib
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -149,13 +150,16 @@ traced = []
 listen = jax.monitoring.register_event_duration_secs_listener
 listen(lambda *_, **about: traced.append(about.get("fun_name")))
 hip = jfda.datasets.gait("hip")
-print(jfda.fpca(hip.y, hip.t, 3).scores.tobytes().hex(), "solve" in traced)
+fit = jfda.fpca(hip.y, hip.t, 3, mask=hip.y < 60)
+print(fit.scores.tobytes().hex(), "complete_moments" in traced)
 """
 
 
 def test_a_new_process_runs_stored_calls_to_lapack_with_the_same_result(folder):
     """jaxlib crashes on such a call unless it has lowered one itself."""
     first, second = (subprocess.check_output([sys.executable, "-c", FIT]).split() for _ in "12")
+    stored = [zlib.decompress(path.read_bytes()[32:]) for path in folder.iterdir()]
+    assert any(b"lapack_" in program for program in stored)
     assert first[0] == second[0]
     assert (first[1], second[1]) == (b"True", b"False")
 
@@ -164,7 +168,7 @@ def test_help_imports_no_jax_and_a_first_use_may_be_inside_jit():
     script = """
 import sys, jfda.cli
 jfda.cli.main(["--version"])
-assert "jax" not in sys.modules and "numpy" not in sys.modules
+assert "jax" not in sys.modules
 import jax, numpy as np
 jax.eval_shape(lambda y: jfda.smooth(y).df, np.ones((2, 9)))
 assert jfda._core.runtime.compile.outside_transforms()

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jfda._core.algebra import linalg
@@ -38,5 +39,9 @@ def leading_eigh(
     matrix: Float[Array, "K K"], k: int | None = None
 ) -> tuple[Float[Array, " k"], Float[Array, "K k"]]:
     """The `k` largest eigenvalues, largest first, with their eigenvectors as columns."""
-    values, vectors = _descending(matrix)
+    if isinstance(matrix, np.ndarray):  # LAPACK would raise at a NaN, which a status reports
+        finite = np.isfinite(matrix).all()
+        values, vectors = _descending.fun(matrix) if finite else (matrix[0] * np.nan, matrix)
+    else:
+        values, vectors = _descending(matrix)
     return values[:k], vectors[:, :k]

@@ -71,22 +71,24 @@ class Choice(Pytree):
         dtype = lam.dtype
         if self.values is None or self.method == "df":
             lams = to_user_units(path.lams, log_unit)
-            return to_user_units(lam, log_unit), Path(lams, path.scores)
+            return to_user_units(lam, log_unit), Path(lams, on_device(path.scores))
         xp = namespace(self.values, lam)
         if self.method == "fixed":
             chosen, lams = xp.broadcast_to(self.values, lam.shape), self.values[..., None]
         else:
             lams = xp.asarray(self.values)
-            chosen = lams[xp.argmin(xp.asarray(path.scores), axis=-1)]
-        return _representable(chosen, dtype), Path(_representable(lams, dtype), path.scores)
+            chosen = lams[xp.argmin(path.scores if xp is jnp else jax.device_get(path.scores), -1)]
+        return _representable(chosen, dtype), Path(
+            _representable(lams, dtype), on_device(path.scores)
+        )
 
 
 def to_user_units(lam: Array, log_unit: HostArray) -> Array:
     """A kernel's lambda in the user's units."""
-    if is_traced(lam, log_unit) or not lam.is_fully_replicated:
+    if is_traced(lam, log_unit) or not getattr(lam, "is_fully_replicated", True):
         half = jnp.exp(-log_unit / 2).astype(lam.dtype)
         return lam * half * half
-    return _representable(on_host(lam) * np.exp(-log_unit), lam.dtype)
+    return _representable(on_host(jax.device_get(lam)) * np.exp(-log_unit), lam.dtype)
 
 
 def _representable(lam: HostArray, dtype: Any) -> Any:

@@ -7,8 +7,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jfda._core.runtime.precision import is_traced
+from jfda._core.runtime.precision import is_traced, like
 
 
 class Status(enum.IntEnum):
@@ -43,6 +44,11 @@ def first_failure(**failed: Any) -> jax.Array:
     return status
 
 
+def flagged(status: Any, condition: Any, failure: Status) -> Any:
+    """A status, or this failure if it was `OK` and the condition holds. In either namespace."""
+    return like(status, condition).where((status == 0) & condition, np.int32(failure), status)
+
+
 def nonfinite(*trees: Any) -> jax.Array:
     """Whether any leaf holds a NaN or an infinity."""
     return ~jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(trees)]).all()
@@ -55,7 +61,7 @@ def holds(condition: Any) -> bool:
 
 def known(status: Any) -> Status | None:
     """The status, or None under a transform."""
-    return None if is_traced(status) else Status(int(status))
+    return None if is_traced(status) else Status(int(jax.device_get(status)))
 
 
 def warn(message: str) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import jax
+import numpy as np
 
 from jfda._core.runtime import programs
 from jfda._core.runtime.precision import F, T, precise
@@ -104,5 +105,5 @@ def outside_transforms() -> bool:
 def on_device(tree: T) -> T:
     """NumPy leaves as JAX arrays."""
     leaves, structure = jax.tree.flatten(tree)
-    moved = [x if isinstance(x, jax.Array) else jax.device_put(x) for x in leaves]
+    moved = [jax.device_put(x) if isinstance(x, np.ndarray | np.generic) else x for x in leaves]
     return jax.tree.unflatten(structure, moved)

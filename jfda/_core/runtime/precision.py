@@ -76,15 +76,21 @@ def precise(function: F) -> F:
     return cast(F, wrapped)
 
 
+def like(*arrays: Any) -> Any:
+    """`numpy` for its own arrays and numbers alone, else `jax.numpy`."""
+    return np if all(isinstance(x, np.ndarray | np.generic) for x in arrays) else jnp
+
+
 def ratio(numerator: Any, denominator: Any) -> jax.Array:
     """A quotient that is 0, with a finite gradient, where the denominator is 0."""
-    zero = denominator == 0
-    return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
+    xp, zero = like(numerator, denominator), denominator == 0
+    return xp.where(zero, 0, numerator / xp.where(zero, 1, denominator))
 
 
 def safe_sqrt(x: Any) -> jax.Array:
     """A square root that is 0, with a finite gradient, at and below 0."""
-    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+    xp = like(x)
+    return xp.where(x <= 0, 0, xp.sqrt(xp.where(x <= 0, 1, x)))
 
 
 def unit(size: Any) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jfda._core.inputs.sample import Sample
-from jfda._core.results.status import Status
+from jfda._core.results.status import Status, flagged
 from jfda._core.runtime.compile import on_device
 from jfda._core.runtime.host import anywhere, with_rows
 from jfda._core.runtime.padding import pad_rows, padded_size
@@ -98,5 +98,4 @@ def settled(status: Any, error: Any) -> Any:
 
 @anywhere
 def _settled(status: Any, error: Any) -> Any:
-    unsettled = (status == 0) & (error > gaps.UNSETTLED)
-    return namespace(status, error).where(unsettled, np.int32(Status.NOT_CONVERGED), status)
+    return flagged(status, error > gaps.UNSETTLED, Status.NOT_CONVERGED)

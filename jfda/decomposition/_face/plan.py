@@ -184,7 +184,7 @@ class FacePlan:
             eigenfunctions=Curves(mean.basis, leading.eigenfunctions),
             modes=Curves(self.basis, transposed(face.factor)).derivative(options.derivative),
         )
-        return FPCAFit._of(
+        fit = FPCAFit._of(
             variable,
             status=face.status,
             eigenvalues=leading.eigenvalues,
@@ -195,8 +195,10 @@ class FacePlan:
             path=path,
             score_covariance=leading.covariance,
             criterion=options.choice.method,
-            omega=on_device(xp.asarray(options.omegas, self.dtype)[position]) if several else None,
+            omega=xp.asarray(options.omegas, self.dtype)[position] if several else None,
         )
+        # Lambda stays in float64 on the host where float32 cannot hold it.
+        return on_device(fit._replace(lam=None, path=None))._replace(lam=lam, path=path)
 
 
 def on_all_times(fit: FPCAFit, t: HostArray, keep: np.ndarray) -> FPCAFit:

@@ -29,9 +29,7 @@ class Scoring(Pytree):
 
 def scoring(face: FaceSolution, face_grid: FaceGrid, k: int, method: str) -> Scoring:
     """Scores as conditional expectations, or by the mixed model equations ("mme")."""
-    return on_device(
-        _scoring(face, face_grid, np.arange(k), face_grid.grid_gram if method == "mme" else None)
-    )
+    return _scoring(face, face_grid, np.arange(k), face_grid.grid_gram if method == "mme" else None)
 
 
 @anywhere

@@ -18,15 +18,16 @@ from jfda._core.algebra.diagonalise import Spectrum
 from jfda._core.algebra.eigen import leading_eigh
 from jfda._core.inputs.choice import Choice
 from jfda._core.optimise.search import Path
-from jfda._core.results.status import first_failure, nonfinite
+from jfda._core.results.status import Status, first_failure, flagged, nonfinite
 from jfda._core.runtime.compile import kernel
-from jfda._core.runtime.precision import epsilon, safe_sqrt
+from jfda._core.runtime.host import anywhere
+from jfda._core.runtime.precision import epsilon, like, safe_sqrt
 from jfda._core.runtime.pytree import Pytree
 from jfda.decomposition._face.mean import smoothed_mean
 from jfda.decomposition._face.moments import Covariance, Moments, sample_covariance
 from jfda.decomposition._face.risk import risk
 from jfda.decomposition._face.setup import FaceGrid
-from jfda.decomposition._shared.components import Components, components
+from jfda.decomposition._shared.components import Components, Geometry, components
 from jfda.smoothing._linear.criteria import goodness_of_fit
 
 #: The criteria are smooth in log lambda, so few points bracket their minimum and few steps find it.
@@ -35,7 +36,7 @@ _SEARCH_POINTS, _SEARCH_STEPS = 40, 8
 _LEAST_DF = 0.5
 
 
-class Smoothing(NamedTuple):
+class _Choice(NamedTuple):
     """The chosen omega, by its position, with its diagonalisation and its lambda."""
 
     position: Array
@@ -67,7 +68,21 @@ class FaceSolution(Pytree):
     status: Array
 
 
-@kernel("center", "debias", "derivative", brief=True)
+class _Smoothed(Pytree):
+    """The smoother A H A', the covariance C that it acts on, and what needs no eigenvectors.
+
+    Variances are in units of `size`.
+    """
+
+    h: Float[Array, " K"]
+    c: Float[Array, "K K"]
+    transform: Float[Array, "K K"]
+    rotation: Float[Array, "K K"]
+    noise: Array
+    size: Array
+    known: dict[str, Any]
+
+
 def solve(
     moments: Moments,
     shift: Array,
@@ -79,56 +94,86 @@ def solve(
     derivative: bool,
 ) -> FaceSolution:
     """Smooth the covariance and the mean. `choice` holds its values once for each omega."""
-    n, geometry = moments.count * observed_share, face_grid.geometry
-    sample = sample_covariance(moments, face_grid.grid, center)
-    by_derivative = derivative and choice.method in ("risk", "auto")
-    target = geometry.to_l2 / face_grid.l2_size if by_derivative else None
-    position, spectrum, rotation, lam, path = _choose(sample, n, face_grid, choice, target)
+    smoothed = _smooth(
+        moments, shift, observed_share, face_grid, choice, center, debias, derivative
+    )
+    return _decompose(smoothed, face_grid.geometry)
 
-    h = spectrum.shrinkage(lam)[0]
-    c = rotation.T @ sample.inside @ rotation - debias * sample.noise * jnp.diag(spectrum.seen)
+
+@anywhere
+def _decompose(smoothed: _Smoothed, geometry: Geometry) -> FaceSolution:
+    h, c, transform, rotation = smoothed.h, smoothed.c, smoothed.transform, smoothed.rotation
+    xp, noise, size = like(c), smoothed.noise, smoothed.size
+
     variances, axes = leading_eigh(h[:, None] * c * h)  # of H C H
-    variances = jnp.maximum(variances, 0)
-    modes = spectrum.transform @ axes
+    variances = xp.maximum(variances, 0)
+    modes = transform @ axes
     factor = modes * safe_sqrt(variances)  # Theta = T H C H T' = F F'
-    noise = sample.noise * n / jnp.maximum(n - center, _LEAST_DF)
     reliability = variances / (variances + noise + epsilon(noise))
     expectation = (modes * reliability) @ (rotation @ axes).T  # of the coefficients, given z
-    smoother = (spectrum.transform * h) @ rotation.T  # T H
+    smoother = (transform * h) @ rotation.T  # T H
 
-    factor, noise = factor * jnp.sqrt(sample.size), noise * sample.size
-    mean = centre = jnp.zeros_like(h)
-    if center:
-        largest = lam if choice.method == "fixed" else jnp.inf
-        raw = shift, sample.offset, sample.z_offset
-        mean, lost = smoothed_mean(*raw, face_grid, spectrum, rotation, largest, noise / n, target)
-        centre = sample.z_offset - lost
+    factor = factor * xp.sqrt(size)
     found = components(geometry.to_l2 @ factor, geometry.across)
-    status = first_failure(
-        INVALID=choice.invalid().any(),
-        NONFINITE=nonfinite(moments, mean, found),
-        UNIDENTIFIED=~spectrum.determines_fit(lam),
-    )
+    status = flagged(smoothed.known["status"], ~xp.isfinite(found.values).all(), Status.NONFINITE)
     return FaceSolution(
-        omega_position=position,
-        lam=lam,
-        path=path,
         df=h.sum(),
-        noise_variance=noise,
-        mean=mean,
-        centre=centre,
+        noise_variance=noise * size,
         factor=factor,
         expectation=expectation,
         smoother=smoother,
         unknown=1 - reliability,
         components=found,
-        status=status,
+        **smoothed.known | {"status": status},
+    )
+
+
+@kernel("center", "debias", "derivative", brief=True)
+def _smooth(
+    moments: Moments,
+    shift: Array,
+    observed_share: Any,
+    face_grid: FaceGrid,
+    choice: Choice,
+    center: bool,
+    debias: bool,
+    derivative: bool,
+) -> _Smoothed:
+    n, sample = moments.count * observed_share, sample_covariance(moments, face_grid.grid, center)
+    by_derivative = derivative and choice.method in ("risk", "auto")
+    target = face_grid.geometry.to_l2 / face_grid.l2_size if by_derivative else None
+    position, spectrum, rotation, lam, path = _choose(sample, n, face_grid, choice, target)
+
+    h = spectrum.shrinkage(lam)[0]
+    c = rotation.T @ sample.inside @ rotation - debias * sample.noise * jnp.diag(spectrum.seen)
+    noise = sample.noise * n / jnp.maximum(n - center, _LEAST_DF)
+
+    mean = centre = jnp.zeros_like(h)
+    if center:
+        largest = lam if choice.method == "fixed" else jnp.inf
+        raw, variance = (shift, sample.offset, sample.z_offset), noise * sample.size / n
+        mean, lost = smoothed_mean(*raw, face_grid, spectrum, rotation, largest, variance, target)
+        centre = sample.z_offset - lost
+    status = first_failure(
+        INVALID=choice.invalid().any(),
+        NONFINITE=nonfinite(moments, mean),
+        UNIDENTIFIED=~spectrum.determines_fit(lam),
+    )
+    known = {"omega_position": position, "lam": lam, "path": path, "mean": mean, "centre": centre}
+    return _Smoothed(
+        h=h,
+        c=c,
+        transform=spectrum.transform,
+        rotation=rotation,
+        noise=noise,
+        size=sample.size,
+        known=known | {"status": status},
     )
 
 
 def _choose(
     sample: Covariance, n: Array, face_grid: FaceGrid, choice: Choice, target: Array | None
-) -> Smoothing:
+) -> _Choice:
     """The best lambda for each omega, and then the best omega."""
     by_risk, points = choice.method in ("risk", "auto"), face_grid.grid.points
 
@@ -163,4 +208,4 @@ def _choose(
         lambda x: x[best], (face_grid.spectra, face_grid.rotations, lams, paths)
     )
     path = path if by_risk else Path(path.lams, path.scores * sample.size)
-    return Smoothing(position=best, spectrum=spectrum, rotation=rotation, lam=lam, path=path)
+    return _Choice(position=best, spectrum=spectrum, rotation=rotation, lam=lam, path=path)

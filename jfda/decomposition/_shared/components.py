@@ -8,7 +8,6 @@ U^-1 v, for the eigenvectors v of (UDF)(UDF)'.
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -16,7 +15,7 @@ from jfda._core.algebra import linalg
 from jfda._core.algebra.eigen import leading_eigh
 from jfda._core.inputs import checks
 from jfda._core.runtime.cache import remembered
-from jfda._core.runtime.precision import HostArray, is_traced, ratio, unit
+from jfda._core.runtime.precision import HostArray, constant, is_traced, like, ratio, unit
 from jfda._core.runtime.pytree import Pytree
 from jfda.basis import Basis
 from jfda.basis._internal import Stretches, is_observed, observed_products
@@ -59,16 +58,18 @@ def signs(values: Float[Array, "steps k"]) -> Float[Array, " k"]:
 
     The sign at the largest size itself would be a coin toss for a mode like a sine.
     """
-    values = jax.lax.stop_gradient(values)
-    first = jnp.argmax(abs(values) > 0.5 * abs(values).max(axis=0), axis=0)
-    return jnp.where(jnp.take_along_axis(values, first[None], axis=0)[0] < 0, -1, 1)
+    xp, values = like(values), constant(values)
+    first = xp.argmax(abs(values) > 0.5 * abs(values).max(axis=0), axis=0)
+    return xp.where(xp.take_along_axis(values, first[None], axis=0)[0] < 0, -1, 1).astype(
+        values.dtype
+    )
 
 
 def components(factor: Float[Array, "L r"], across: Float[Array, "steps L"]) -> Components:
     """The eigenpairs of `factor @ factor.T`, for a factor in L2 coordinates."""
-    size = unit(jax.lax.stop_gradient(abs(factor).max()))
+    size = unit(constant(abs(factor).max()))
     values, vectors = leading_eigh((factor / size) @ (factor / size).T)
-    values = jnp.maximum(values, 0)
+    values = like(values).maximum(values, 0)
     vectors = vectors * signs(across @ vectors)
     return Components(
         values=values * size * size, vectors=vectors, shares=ratio(values, values.sum())

@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import numpy as np
 from jaxtyping import Array, Float
 
 from jfda._core.inputs.sample import Sample
-from jfda._core.results.status import Status
+from jfda._core.results.status import Status, flagged
 from jfda._core.runtime.compile import kernel, on_device
 from jfda._core.runtime.host import anywhere, transposed
 from jfda._core.runtime.precision import namespace, to_dtype
@@ -81,5 +80,4 @@ def checked(status: Array, scores: Array) -> Array:
 
 @anywhere
 def _checked(status: Any, scores: Any) -> Any:
-    xp = namespace(status, scores)
-    return xp.where((status == 0) & ~xp.isfinite(scores).all(), np.int32(Status.NONFINITE), status)
+    return flagged(status, ~namespace(scores).isfinite(scores).all(), Status.NONFINITE)
