@@ -9,10 +9,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jfda._core.algebra.diagonalise import weigh
+from jfda._core.algebra.panels import Panels
 from jfda._core.runtime.precision import epsilon
 
 _SMALL = 2**17
 _COLUMNS = 64
+#: Each panel is copied out of the rows, which is cheap only while they fit in the cache.
+_CACHED_BYTES = 2**24
 
 
 def project(
@@ -21,10 +24,12 @@ def project(
     columns: Float[Array, "p K"],
     weights: Any = None,
     summed: Float[Array, " n"] | None = None,
+    panels: Panels | None = None,
 ) -> tuple[Float[Array, "n K"], Float[Array, " n"], Any]:
     """The coordinates of `y - shift`, and each curve's squared distance from the columns' span.
 
-    A third result is `summed @ (y - shift)`, if that is asked for.
+    A third result is `summed @ (y - shift)`, if that is asked for. `panels` are the same
+    columns and weights, factorised for a quicker product.
 
     The columns are orthonormal under the weights. One product and a difference of squared norms
     give both, unless the difference cancels. Then the residual itself is formed, a few columns at
@@ -53,16 +58,31 @@ def project(
         )
         return z, outside, sums
 
-    by_row = shift.shape[1] == 1
-    direction = jnp.ones(p, y.dtype) @ dual if by_row else shift @ dual
-    z = y @ dual - (shift * direction if by_row else direction)
-    total = weighted(y - shift)
+    if panels is not None and y.size * y.dtype.itemsize <= _CACHED_BYTES:
+        z, total, sums = _by_panels(y, shift, panels, weights, summed)
+        moved: Any = 0
+    else:
+        by_row = shift.shape[1] == 1
+        direction = jnp.ones(p, y.dtype) @ dual if by_row else shift @ dual
+        z = y @ dual - (shift * direction if by_row else direction)
+        total = weighted(y - shift)
+        moved = jnp.sum(direction**2) * (jnp.mean(shift**2) if by_row else 1)
+        sums = None if summed is None else summed @ y - summed.sum() * shift[0]
     outside = total - squared_norms(z)
-    moved = jnp.sum(direction**2) * (jnp.mean(shift**2) if by_row else 1)
     rounding = jnp.sqrt(total.mean()) * jnp.sqrt(total.mean() + moved)
     cancels = outside.mean() < epsilon(y) ** 0.45 * rounding
-    sums = None if summed is None else summed @ y - summed.sum() * shift[0]
     return lax.cond(cancels, carefully, lambda: (z, jnp.maximum(outside, 0), sums))
+
+
+def _by_panels(
+    y: Array, shift: Array, panels: Panels, weights: Any, summed: Array | None
+) -> tuple[Array, Array, Any]:
+    """The coordinates, squared norms and sums of `y - shift`, from one copy of each panel."""
+    runs = panels.split(y - shift)
+    each: list[Any] = [None] * len(runs) if weights is None else panels.split(weights)
+    total = jnp.sum(jnp.stack(list(map(squared_norms, runs, each))), axis=0)
+    sums = None if summed is None else jnp.concatenate([summed @ run for run in runs])
+    return panels.product(runs), total, sums
 
 
 def centred_product(

@@ -122,7 +122,8 @@ def by_face(whole: Sample, options: FPCAOptions, keep: np.ndarray) -> FPCAFit:
     setup = FaceSetup.of(sample, options, whole)
     read_count(options.n_components, options.pve, setup.limits(sample.count))
     shift = setup.shift(sample.y)
-    reducer = Reducer(reduce, (shift, setup.face_grid.grid.columns))
+    grid = setup.face_grid.grid
+    reducer = Reducer(reduce, (shift, grid.columns, grid.panels))
     z, moments = reduce_rows(reducer, sample.y, sample.dtype, sample.valid)
     face, leading = setup.solve(moments, shift, sample.count)
     fit = setup.result(face, leading, scores(z, face.centre, leading.from_z))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jfda._core.algebra.panels import Panels
 from jfda._core.algebra.projection import project
 from jfda._core.runtime.compile import kernel
 from jfda._core.runtime.precision import ratio, unit
@@ -40,11 +41,15 @@ class Covariance(NamedTuple):
 
 @kernel()
 def reduce(
-    y: Float[Array, "n p"], valid: Any, shift: Float[Array, " p"], columns: Float[Array, "p K"]
+    y: Float[Array, "n p"],
+    valid: Any,
+    shift: Float[Array, " p"],
+    columns: Float[Array, "p K"],
+    panels: Panels | None = None,
 ) -> tuple[Float[Array, "n K"], Moments]:
     """The pass over the data."""
     counts = jnp.ones(len(y), y.dtype) if valid is None else valid
-    z, outside, values = project(y, shift[None], columns, summed=counts)
+    z, outside, values = project(y, shift[None], columns, summed=counts, panels=panels)
     scatter = z.T @ (z if valid is None else valid[:, None] * z)
     return z, Moments(
         count=counts.sum(), values=values, z=counts @ z, scatter=scatter, outside=counts @ outside

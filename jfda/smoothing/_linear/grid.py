@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jfda._core.algebra.diagonalise import Spectrum, diagonalise, require_identified, weigh
+from jfda._core.algebra.panels import Panels, in_panels
 from jfda._core.runtime.cache import remembered
 from jfda._core.runtime.precision import HostArray, constant, namespace, to_dtype
 from jfda._core.runtime.pytree import Pytree
@@ -28,6 +29,8 @@ class Grid(Pytree):
     order: Int[Array, " p"]
     #: The mean squared step of white noise outside the basis, over its mean square.
     white_steps: Float[Array, ""]
+    #: The weighted columns again, where their product with curves is quicker in this form.
+    panels: Panels | None
 
 
 @remembered
@@ -66,4 +69,5 @@ def describe(t: HostArray, design: HostArray, spectrum: Spectrum, weights: Any =
         one_minus_leverage=one_minus_leverage,
         order=order,
         white_steps=white_steps,
+        panels=in_panels(design, columns, weights),
     )

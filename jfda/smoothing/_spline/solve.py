@@ -60,7 +60,7 @@ def reduce(
     """The pass over the data."""
     valid = jnp.ones(len(y), y.dtype) if valid is None else valid
     offset = y[:, :1]
-    centred, outside, _ = project(y, offset, grid.columns, grid.weights)
+    centred, outside, _ = project(y, offset, grid.columns, grid.weights, panels=grid.panels)
     z = centred + offset * grid.one
     residual = products = None
     if loo:
