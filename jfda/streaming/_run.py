@@ -15,6 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jfda._core.algebra.panels import Panels
 from jfda._core.inputs import checks
 from jfda._core.inputs.sample import Sample, read_times
 from jfda._core.runtime.compile import on_device, outside_transforms
@@ -192,7 +193,9 @@ class Run:
 
     def _resumed(self, name: str, source: Source, reducer: Reducer, sink: Sink | None) -> Progress:
         """Where an earlier run left this pass, if its data and coordinates were the same."""
-        leaves = [np.asarray(x, float).ravel() for x in jax.tree.leaves(reducer)]
+        # Panels only speed up the same product.
+        parts = jax.tree.leaves(reducer, is_leaf=lambda x: isinstance(x, Panels))
+        leaves = [np.asarray(x, float).ravel() for x in parts if not isinstance(x, Panels)]
         coordinates = [x @ np.cos(np.arange(len(x))) / (np.linalg.norm(x) or 1) for x in leaves]
         progress = self.passes.get(name)
         if progress is not None:

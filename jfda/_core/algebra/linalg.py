@@ -158,21 +158,26 @@ def eigh(matrix: Any) -> tuple[Any, Any]:
     return _serial(lambda x: tuple(jnp.linalg.eigh(x)))(lax.stop_gradient(matrix))
 
 
+def swept(matrices: Any) -> tuple[Any, Any]:
+    """The inverses and log determinants of many small positive definite matrices, (n, r, r).
+
+    Each Gauss-Jordan sweep is one operation on all n, which is far quicker than n calls to LAPACK.
+    """
+    index = jnp.arange(matrices.shape[1])
+
+    def sweep(a: Any, k: Any) -> tuple[Any, Any]:
+        here = (index == k)[:, None]
+        pivot, row = a[k, k], jnp.where(here, -1, a[k])
+        return jnp.where(here[:, None] | here, 0, a) - row[:, None] * (row / pivot), pivot
+
+    negated, pivots = lax.scan(sweep, jnp.moveaxis(matrices, 0, -1), index)
+    return -jnp.moveaxis(negated, -1, 0), jnp.log(pivots).sum(axis=0)
+
+
 @jax.custom_jvp
 def small_inverses(matrices: Any) -> Any:
-    """The inverses of many small positive definite matrices, (n, r, r), by Gauss-Jordan sweeps.
-
-    Each sweep is one operation on all n, which is far quicker than n calls to LAPACK.
-    """
-    index = jnp.arange(matrices.shape[-1])
-
-    def sweep(j: Any, a: Any) -> Any:
-        here, column = (index == j)[:, None], lax.dynamic_index_in_dim(a, j, 0, False)
-        pivot = 1 / lax.dynamic_index_in_dim(column, j, 0, False)
-        moved = jnp.where(here, -1, column)
-        return jnp.where(here[:, None] | here, 0, a) - moved[:, None] * (moved * pivot)
-
-    return -jnp.moveaxis(lax.fori_loop(0, len(index), sweep, jnp.moveaxis(matrices, 0, -1)), -1, 0)
+    """Those inverses, with a derivative that does not pass through the sweeps."""
+    return swept(matrices)[0]
 
 
 @small_inverses.defjvp

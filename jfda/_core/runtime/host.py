@@ -19,19 +19,23 @@ def anywhere(function: F) -> F:
     """Run a function that is written against `namespace`: in NumPy, or else as a kernel.
 
     NumPy gets the arrays that lie in the host's memory, so nothing leaves an accelerator.
+    Keyword-only arguments are static.
     """
-    compiled = kernel(brief=True)(function)
+    code = function.__code__
+    compiled = kernel(*code.co_varnames[code.co_argcount :][: code.co_kwonlyargcount], brief=True)(
+        function
+    )
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: Any, **static: Any) -> Any:
         viewed = jax.tree.map(in_host_memory, arguments)
         if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(viewed)):
             if is_traced(arguments) or outside_transforms():
-                return compiled(*arguments)
+                return compiled(*arguments, **static)
             with jax.core.eval_context():  # known values stay known inside a transform
-                return compiled(*arguments)
+                return compiled(*arguments, **static)
         with np.errstate(all="ignore"):  # as in XLA, and a fit's status reports it
-            return function(*viewed)
+            return function(*viewed, **static)
 
     return cast(F, call)
 

@@ -29,9 +29,14 @@ def namespace(*trees: Any) -> Any:
     return jnp if is_traced(*trees) else np
 
 
+def fetched(summary: T) -> T:
+    """A few numbers, brought to the host on purpose unless they are traced."""
+    return summary if is_traced(summary) else jax.device_get(summary)
+
+
 def on_host(x: Any) -> HostArray:
     """`x` as NumPy float64, or as the widest JAX float if it is traced."""
-    return jnp.asarray(x, float) if is_traced(x) else np.asarray(x, np.float64)
+    return jnp.asarray(x, float) if is_traced(x) else np.asarray(fetched(x), np.float64)
 
 
 def constant(x: T) -> T:

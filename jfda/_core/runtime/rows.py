@@ -1,9 +1,9 @@
 """One pass over the rows of the data, without a copy of the whole array.
 
-JAX's CPU backend copies a NumPy array unless it is aligned to 64 bytes, and NumPy's are not. But
-a run of its values that starts a little earlier is, so a kernel can cut a cache-sized block out of
-that in place. A block that needs converting or padding goes through a small buffer instead. Either
-way, no program has the number of rows in its shapes.
+Data go through buffers of a few sizes, so that no program has the number of rows in its shapes.
+That copy would slow the largest. JAX's CPU backend also copies a NumPy array, unless it is aligned
+to 64 bytes, and NumPy's are not. But all except its first few values are, so a compiled loop can
+cut cache-sized blocks out of those in place.
 """
 
 from collections.abc import Callable
@@ -28,6 +28,8 @@ from jfda._core.runtime.pytree import Pytree, static
 
 _BLOCK_BYTES = 2**22
 _LEAST_ROWS = 128
+#: From this size, data are read in place, by a program for their own number of rows.
+_IN_PLACE_BYTES = 2**25
 
 
 class Reducer(Pytree):
@@ -45,7 +47,7 @@ class Reducer(Pytree):
         return self.function(rows, valid, *self.arrays, *self.options)
 
 
-@kernel()
+@kernel(brief=True)
 def add(first: Any, second: Any) -> Any:
     """Merge the sums of two batches."""
     return jax.tree.map(jnp.add, first, second)
@@ -91,7 +93,7 @@ def reduce_rows(reducer: Reducer, y: Any, dtype: np.dtype, valid: Any = None) ->
     if isinstance(y, np.ndarray) and outside_transforms():
         valid = np.ones(n, dtype) if valid is None else np.asarray(valid, dtype)
         if n > 2 * rows and jax.default_backend() == "cpu":
-            return _in_blocks(on_device(reducer), y, valid, rows)
+            return _in_blocks(reducer, y, valid, rows)
         buffer = aligned((size_for(n, p), p), dtype)
         by_row, sums = reducer(*_buffered(buffer, y, valid))
         return first_rows(by_row, n), sums
@@ -117,51 +119,69 @@ def _buffered(buffer: np.ndarray, y: np.ndarray, valid: np.ndarray) -> tuple[Any
 
 
 def _in_blocks(reducer: Reducer, y: np.ndarray, valid: np.ndarray, rows: int) -> Any:
-    """Start each block before the last one's rows are collected, so that the two overlap."""
-    (n, p), dtype = y.shape, valid.dtype
-    margin, flat = ALIGNMENT // dtype.itemsize, None
-    if y.dtype == dtype and y.flags.c_contiguous and y.flags.aligned:
-        flat = y.reshape(-1)
-    buffers = [aligned((rows * p + margin,), dtype) for _ in range(2)]
-    shapes = _zeros(reducer, (rows, p), dtype)
-    joined = jax.tree.map(lambda x: aligned((n, *x.shape), x.dtype), shapes[0])
-    sums, waiting = shapes[1], None
-    for number, start in enumerate(range(0, n, rows)):
-        counted = valid[start : start + rows]
-        skip = y[start:].ctypes.data % ALIGNMENT // dtype.itemsize
-        first = start * p - skip
-        run = None if flat is None or first < 0 else flat[first : first + rows * p + margin]
-        if run is None or len(run) < rows * p + margin or not counted.all():
-            run, skip = buffers[number % 2], 0
-            _, counted = _buffered(run[:-margin].reshape(rows, p), y[start : start + rows], counted)
-        by_row, sums = _block(reducer, run, skip, counted, sums)
-        if waiting:
-            _collect(joined, *waiting)
-        waiting = start, by_row, sums
-    assert waiting
-    _collect(joined, *waiting)
+    dtype, margin = valid.dtype, ALIGNMENT // valid.dtype.itemsize
+    plain = y.dtype == dtype and y.flags.c_contiguous and y.flags.aligned and valid.all()
+    # Indices may be 32-bit.
+    if not plain or y.nbytes < _IN_PLACE_BYTES or y.shape[1] < margin or y.size >= 2**31:
+        return _through_buffers(on_device(reducer), y, valid, rows)
+    skip = -y.ctypes.data % ALIGNMENT // dtype.itemsize
+    body = y.reshape(-1)[skip : skip + y.size - margin]
+    # Waiting keeps the caller from changing `y` while it is being read.
+    return jax.block_until_ready(_in_place(reducer, y[:rows], body, y[-rows:], skip, len(y)))
+
+
+@kernel("n")
+def _in_place(reducer: Reducer, head: Any, body: Any, tail: Any, skip: Any, n: int) -> Any:
+    """`body` is the flat array, less `skip` values at its start and a few at its end."""
+    rows, p = head.shape
+    blocks = -(-n // rows)
+
+    def step(number: Any, state: Any) -> Any:
+        start = jnp.minimum(number * rows, n - rows)  # the last block overlaps the one before
+        block = lax.switch(
+            jnp.int32(number > 0) + (number == blocks - 1),
+            [
+                lambda: head,
+                lambda: lax.dynamic_slice(body, [start * p - skip], [rows * p]).reshape(rows, p),
+                lambda: tail,
+            ],
+        )
+        valid = (start + jnp.arange(rows) >= number * rows).astype(head.dtype)
+        by_row, sums = reducer(block, valid)
+        joined = jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0),
+            state[0],
+            by_row,
+        )
+        return joined, add(state[1], sums)
+
+    by_row, sums = jax.eval_shape(reducer, head, head[:, 0])
+    empty = jax.tree.map(lambda x: jnp.zeros((n, *x.shape[1:]), x.dtype), by_row)
+    return lax.fori_loop(0, blocks, step, (empty, jax.tree.map(jnp.zeros_like, sums)))
+
+
+def _through_buffers(reducer: Reducer, y: np.ndarray, valid: np.ndarray, rows: int) -> Any:
+    """Fill one buffer while the other is in use."""
+    n, p = y.shape
+    buffers = [aligned((rows, p), valid.dtype) for _ in range(2)]
+    joined = sums = waiting = None
+    for number, start in enumerate(range(0, n + rows, rows)):
+        launched, block = None, slice(start, start + rows)
+        if start < n:
+            by_row, part = reducer(*_buffered(buffers[number % 2], y[block], valid[block]))
+            sums = part if sums is None else add(sums, part)
+            launched = start, by_row, part
+        if waiting is not None:
+            joined = _collect(joined, n, *waiting)
+        waiting = launched
     return jax.device_put(joined), sums
 
 
-@kernel("shape", "dtype")
-def _zeros(reducer: Reducer, shape: tuple[int, int], dtype: np.dtype) -> Any:
-    """Zeros like one row's results, and like the sums."""
-    by_row, sums = jax.eval_shape(reducer, jnp.zeros(shape, dtype), jnp.zeros(shape[0], dtype))
-    return jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), by_row), jax.tree.map(
-        jnp.zeros_like, sums
-    )
-
-
-@kernel()
-def _block(reducer: Reducer, run: Any, skip: Any, valid: Any, sums: Any) -> Any:
-    """Reduce the rows that start `skip` values into a flat run of them, and add to the sums."""
-    size = len(run) - ALIGNMENT // run.dtype.itemsize
-    by_row, part = reducer(lax.dynamic_slice(run, [skip], [size]).reshape(len(valid), -1), valid)
-    return by_row, add(sums, part)
-
-
-def _collect(joined: Any, start: int, by_row: Any, sums: Any) -> None:
+def _collect(joined: Any, n: int, start: int, by_row: Any, part: Any) -> Any:
     """Wait for a block, which frees its buffer, and copy its rows into place."""
-    jax.block_until_ready(sums)
+    jax.block_until_ready(part)
+    if joined is None:
+        joined = jax.tree.map(lambda x: aligned((n, *x.shape[1:]), x.dtype), by_row)
     for whole, block in zip(jax.tree.leaves(joined), jax.tree.leaves(by_row), strict=True):
-        whole[start : start + len(block)] = np.asarray(block)[: len(whole) - start]
+        whole[start : start + len(block)] = np.asarray(block)[: n - start]
+    return joined

@@ -32,7 +32,8 @@ def by_face(whole: Sample, options: FPCAOptions) -> tuple[FPCAFit, Any]:
 
 def reducer(plan: FacePlan, shift: Any) -> Reducer:
     """The pass over complete curves, which gives their z and their moments."""
-    return Reducer(reduce, (shift, plan.face_grid.grid.columns))
+    grid = plan.face_grid.grid
+    return Reducer(reduce, (shift, grid.columns, grid.panels))
 
 
 def _complete(sample: Sample, plan: FacePlan) -> Solved:

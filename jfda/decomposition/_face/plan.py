@@ -10,7 +10,15 @@ from jfda._core.inputs.sample import Sample
 from jfda._core.results.summary import count
 from jfda._core.runtime.compile import on_device
 from jfda._core.runtime.host import anywhere, take_rows, transposed, with_rows
-from jfda._core.runtime.precision import HostArray, constant, is_traced, namespace, on_host, unit
+from jfda._core.runtime.precision import (
+    HostArray,
+    constant,
+    fetched,
+    is_traced,
+    namespace,
+    on_host,
+    unit,
+)
 from jfda._core.runtime.pytree import freeze
 from jfda._core.runtime.rows import near_mean, spread_rows
 from jfda.basis import Basis, Curves
@@ -125,7 +133,7 @@ class FacePlan:
         face = solve(moments, shift, counts.mean() / n, self.face_grid, choice, *flags)
         k, most = self.count(n)
         k = k or count_for(face.components.shares, options.pve, most)
-        leading = scoring(face, self.face_grid, k, options.scores)
+        leading = scoring(face, self.face_grid, k=k, method=options.scores)
         rank = modes and min(max(modes, k + _SPARE_MODES), self.basis.n_basis)
         fit, centre, missed = self._result(face, leading, rank), face.centre, 0
         if options.adapts:
@@ -141,9 +149,9 @@ class FacePlan:
             missed = raw.missed
             if options.refines and not is_traced(raw) and jax.device_get(raw.stands_out):
                 fit, centre, missed = *self._finer_mean(fit, *jax.device_get((raw, shift))), 0
-        missed, limited = on_device(_total(self.misfit.share, missed))
+        missed = fetched(self.misfit.share) + fetched(missed)
         return Solved(
-            fit=fit._replace(basis_limited=limited),
+            fit=fit._replace(basis_limited=resolution.limits(missed)),
             centre=centre,
             from_z=leading.from_z,
             missed=missed,
@@ -163,8 +171,7 @@ class FacePlan:
     def _result(self, face: FaceSolution, leading: Scoring, rank: int | None) -> FPCAFit:
         options, level = self.options, Curves(self.basis, face.mean)
         several = len(options.penalties) > 1
-        position = face.omega_position if several else 0
-        position = position if is_traced(position) else jax.device_get(position)
+        position = fetched(face.omega_position) if several else 0
         xp = namespace(position, self.log_units)
         lam, path = options.choice.report(face.lam, face.path, xp.asarray(self.log_units)[position])
         mean = level.derivative(options.derivative)
@@ -255,8 +262,3 @@ def _mean_misfit(
 def _estimation_errors(smoother: Any, noise: Any, counts: Any, functions: Any) -> Any:
     """The mean and each scaled eigenfunction carry the smoothed noise of an average over curves."""
     return smoother.T * (unit(noise) * functions / counts.mean()) ** 0.5 * (noise > 0)
-
-
-@anywhere
-def _total(of_covariance: Any, of_mean: Any) -> tuple[Any, Any]:
-    return of_covariance + of_mean, of_covariance + of_mean > resolution.LIMITING

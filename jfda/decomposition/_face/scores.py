@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 from jaxtyping import Array, Float
 
 from jfda._core.algebra import linalg
@@ -27,22 +26,14 @@ class Scoring(Pytree):
     covariance: Float[Array, "k k"]
 
 
-def scoring(face: FaceSolution, face_grid: FaceGrid, k: int, method: str) -> Scoring:
-    """Scores as conditional expectations, or by the mixed model equations ("mme")."""
-    return _scoring(face, face_grid, np.arange(k), face_grid.grid_gram if method == "mme" else None)
-
-
 @anywhere
-def _scoring(face: FaceSolution, face_grid: FaceGrid, kept: Any, grid_gram: Any) -> Scoring:
-    found, geometry, xp, k = (
-        face.components,
-        face_grid.geometry,
-        namespace(face, face_grid),
-        len(kept),
-    )
+def scoring(face: FaceSolution, face_grid: FaceGrid, *, k: int, method: str) -> Scoring:
+    """Scores as conditional expectations, or by the mixed model equations ("mme")."""
+    found, geometry, grid_gram = face.components, face_grid.geometry, face_grid.grid_gram
+    xp = namespace(face, face_grid)
     values, vectors = found.values[:k], found.vectors[:, :k]
     functionals = geometry.to_l2.T @ vectors
-    if grid_gram is not None:
+    if method == "mme":
         smoothed = geometry.to_l2 @ face.smoother
         noise = face.noise_variance * xp.vdot(smoothed, grid_gram @ smoothed)
         crossed = grid_gram @ vectors

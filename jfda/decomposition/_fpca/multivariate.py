@@ -6,10 +6,10 @@ one in its diagonal blocks, and products of expected coordinates between variabl
 """
 
 import functools
+import operator
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
@@ -17,10 +17,20 @@ from numpy.typing import ArrayLike
 from jfda._core.algebra.eigen import leading_eigh
 from jfda._core.inputs import checks
 from jfda._core.inputs.variables import each, read_variables
-from jfda._core.results.status import announce, first_failure, nonfinite
+from jfda._core.results.status import Status, announce, flagged
 from jfda._core.results.summary import count
-from jfda._core.runtime.compile import kernel
-from jfda._core.runtime.precision import is_traced, on_host, precise, safe_sqrt, to_dtype, unit
+from jfda._core.runtime.compile import on_device
+from jfda._core.runtime.host import anywhere, product, transposed
+from jfda._core.runtime.precision import (
+    fetched,
+    is_traced,
+    namespace,
+    on_host,
+    precise,
+    safe_sqrt,
+    to_dtype,
+    unit,
+)
 from jfda._types import BasisLike, CurvesLike, PenaltyLike, PerVariable, Times
 from jfda.basis import Curves
 from jfda.decomposition._fpca.api import SECOND_DIFFERENCES, decompose
@@ -115,14 +125,19 @@ def multivariate_fpca(
     n, size = len(expected[0]), sum(x.shape[1] for x in expected)
     limits = {count(n, "centred curve"): n - 1, count(size, "basis function"): size}
     k = read_count(n_components, pve, limits)
-    factors = [m.to_l2 @ fit._models[0].factor for m, fit in zip(maps, fits, strict=True)]
+    factors = [
+        product(m.to_l2, transposed(fit._models[0].factor))
+        for m, fit in zip(maps, fits, strict=True)
+    ]
     joint, used = _joint_factor(factors, expected, to_dtype(given, expected[0].dtype))
     if k is None:
         k = count_for(
-            _mix(joint, used, maps, expected, unknown, None)[1], pve, min(limits.values())
+            _mix(joint, used, maps, expected, unknown, k=None)[1], pve, min(limits.values())
         )
-    values, shares, scores, covariance, parts = _mix(joint, used, maps, expected, unknown, k)
-    status = _status([fit.status for fit in fits], scores, used)
+    values, shares, scores, covariance, parts = on_device(
+        _mix(joint, used, maps, expected, unknown, k=k)
+    )
+    status = on_device(_status([fit.status for fit in fits], scores, used))
 
     def gathered(name: str) -> tuple[Any, ...]:
         return tuple(getattr(fit, name) for fit in fits)
@@ -139,9 +154,9 @@ def multivariate_fpca(
         score_covariance=covariance,
         criterion=fits[0]._method,
         omega=gathered("omega") if len(penalties) > 1 else None,
-        weights=used,
+        weights=on_device(used),
         method=fits[0].method if len(set(gathered("method"))) == 1 else gathered("method"),
-        basis_limited=functools.reduce(jnp.logical_or, gathered("basis_limited")),
+        basis_limited=on_device(functools.reduce(operator.or_, fetched(gathered("basis_limited")))),
     )
     announce(_status([], scores, used))  # each variable has spoken for itself
     return result
@@ -177,52 +192,55 @@ def _read_weights(weights: Any, number: int) -> Any:
     return values
 
 
-@kernel()
+@anywhere
 def _joint_factor(
     factors: list[Float[Array, "L r"]], expected: list[Float[Array, "n L"]], weights: Any
 ) -> tuple[Float[Array, "all all"], Float[Array, " variables"]]:
     """A root of the weighted joint covariance, and the weights."""
+    xp = namespace(factors, expected, weights)
     if weights is None:
-        totals = jnp.stack([jnp.sum(factor**2) for factor in factors])
+        totals = xp.stack([xp.sum(factor**2) for factor in factors])
         weights = 1 / unit(totals)
-    roots = jnp.sqrt(weights)
+    roots = xp.sqrt(weights)
     own = [root * factor for root, factor in zip(roots, factors, strict=True)]
     centred = [root * (x - x.mean(axis=0)) for root, x in zip(roots, expected, strict=True)]
     blocks = [
         [own[a] @ own[a].T if a == b else x.T @ z / len(x) for b, z in enumerate(centred)]
         for a, x in enumerate(centred)
     ]
-    values, vectors = leading_eigh(jnp.block(blocks))
+    values, vectors = leading_eigh(xp.block(blocks))
     return vectors * safe_sqrt(values), weights
 
 
-@kernel("k")
+@anywhere
 def _mix(
     joint: Array,
     weights: Array,
     maps: list[Geometry],
     expected: list[Array],
     unknown: list[Array],
+    *,
     k: int | None,
 ) -> tuple[Any, ...]:
     """The components, and each variable's eigenfunctions, functionals and modes."""
+    xp = namespace(joint, weights, maps, expected, unknown)
     ends = np.cumsum([len(m.from_l2) for m in maps])
     across = [
-        jnp.pad(m.across, ((0, 0), (end - len(m.from_l2), ends[-1] - end)))
+        xp.pad(m.across, ((0, 0), (end - len(m.from_l2), ends[-1] - end)))
         for m, end in zip(maps, ends, strict=True)
     ]
     # Each variable counts in the sign rule as it does in the norm, whatever its unit of time.
     across = [
-        rows / jnp.linalg.norm(rows) * np.sqrt(len(rows) * len(m.from_l2)).item()
+        rows / xp.linalg.norm(rows) * np.sqrt(len(rows) * len(m.from_l2)).item()
         for rows, m in zip(across, maps, strict=True)
     ]
-    found = components(joint, jnp.concatenate(across))
-    blocks, factors = jnp.split(found.vectors[:, :k], ends[:-1]), jnp.split(joint, ends[:-1])
+    found = components(joint, xp.concatenate(across))
+    blocks, factors = xp.split(found.vectors[:, :k], ends[:-1]), xp.split(joint, ends[:-1])
     scores: Any = 0
     covariance: Any = 0
     parts = []
     for m, root, block, factor, x, errors in zip(
-        maps, jnp.sqrt(weights), blocks, factors, expected, unknown, strict=True
+        maps, xp.sqrt(weights), blocks, factors, expected, unknown, strict=True
     ):
         scores = scores + x @ (root * block)
         covariance = covariance + (root * block).T @ errors @ (root * block)
@@ -237,9 +255,11 @@ def _mix(
     return found.values[:k], found.shares[:k], scores, covariance, parts
 
 
-@kernel()
+@anywhere
 def _status(statuses: list[Array], scores: Array, weights: Array) -> Array:
-    status = first_failure(INVALID=jnp.any(weights <= 0), NONFINITE=nonfinite(scores))
+    xp = namespace(statuses, scores, weights)
+    status = flagged(np.int32(Status.OK), xp.any(weights <= 0), Status.INVALID)
+    status = flagged(status, ~xp.isfinite(scores).all(), Status.NONFINITE)
     for earlier in statuses:
-        status = jnp.where(earlier != 0, earlier, status)
+        status = xp.where(earlier != 0, earlier, status)
     return status

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from jfda._core.inputs.sample import Sample
 from jfda._core.results.status import Status, flagged
-from jfda._core.runtime.compile import kernel, on_device
+from jfda._core.runtime.compile import on_device
 from jfda._core.runtime.host import anywhere, transposed
 from jfda._core.runtime.precision import namespace, to_dtype
 from jfda._core.runtime.pytree import freeze
@@ -36,8 +36,8 @@ def from_model(
     """
     maps = to_dtype(geometry(mean.basis, derivative, stretches), factor.dtype)
     if k is None:
-        k = count_for(_leading(factor, maps, None)[1], pve, factor.shape[1])
-    values, shares, functions, functionals = _leading(factor, maps, k)
+        k = count_for(_leading(factor, maps, k=None)[1], pve, factor.shape[1])
+    values, shares, functions, functionals = on_device(_leading(factor, maps, k=k))
     t = freeze(sample.t) if sample.t.ndim == 1 else None
     model = Model(
         mean=mean,
@@ -66,8 +66,8 @@ def from_model(
     )
 
 
-@kernel("k")
-def _leading(factor: Array, maps: Geometry, k: int | None) -> tuple[Array, ...]:
+@anywhere
+def _leading(factor: Array, maps: Geometry, *, k: int | None) -> tuple[Array, ...]:
     found = components(maps.to_l2 @ factor, maps.across)
     vectors = found.vectors[:, :k]
     return found.values[:k], found.shares[:k], (maps.from_l2 @ vectors).T, maps.to_l2.T @ vectors

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jfda._core.runtime.compile import on_device
 from jfda._core.runtime.host import anywhere, repeat
-from jfda._core.runtime.precision import HostArray, constant, epsilon, namespace, unit
+from jfda._core.runtime.precision import HostArray, constant, epsilon, fetched, namespace, unit
 from jfda.basis import Basis
 from jfda.basis._internal import pieces_of, split
 
@@ -20,7 +21,7 @@ _MOST_PILOT_CURVES, _LEAST_PILOT_CURVES, _PILOT_VALUES = 100, 16, 2**17
 #: Where curves barely differ, what is missed is set against this share of their mean's variation.
 MEAN_SHARE = 0.01
 #: A basis is reported as too coarse if it misses this share of the variance.
-LIMITING = 1e-3
+_LIMITING = 1e-3
 #: Below this share, what is missed is not worth more knots.
 _NEGLIGIBLE = 1e-5
 #: A pattern is this many times the largest that white noise gives by chance (the Marchenko-Pastur
@@ -130,6 +131,11 @@ def _leading_pattern(residual: Any) -> Any:
     power = repeat(squared, 4, residual @ residual.T)
     weights = power[xp.argmax(xp.diagonal(power))]
     return weights @ residual / unit(xp.sqrt(weights @ weights))
+
+
+def limits(missed: Any) -> Any:
+    """Whether a basis that misses this share of the variance is too coarse."""
+    return on_device(fetched(missed) > _LIMITING)
 
 
 def finer(basis: Basis, t: np.ndarray, misfit: Misfit) -> Basis | None:

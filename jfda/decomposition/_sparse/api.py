@@ -9,6 +9,7 @@ from jfda._core.inputs.sample import Sample
 from jfda._core.results.summary import count
 from jfda._core.runtime.compile import on_device
 from jfda._core.runtime.host import product, transposed
+from jfda._core.runtime.padding import pad_rows, padded_size
 from jfda._core.runtime.precision import is_traced, to_dtype
 from jfda._core.runtime.rows import as_input
 from jfda.basis import Basis, Curves
@@ -24,7 +25,6 @@ from jfda.basis._internal import (
 from jfda.decomposition._shared.components import geometry, read_count
 from jfda.decomposition._shared.conditional import from_model
 from jfda.decomposition._shared.options import FPCAOptions
-from jfda.decomposition._shared.resolution import LIMITING
 from jfda.decomposition._shared.result import FPCAFit
 from jfda.decomposition._sparse import detail
 from jfda.decomposition._sparse.setup import set_up
@@ -76,15 +76,17 @@ def by_likelihood(sample: Sample, options: FPCAOptions) -> tuple[FPCAFit, Any]:
     frame, log_unit = set_up(basis, options.penalties, omega, dtype)
     placement, u = place(basis, sample.t, dtype)
     choice = options.choice.scaled(log_unit, dtype)
-    y = as_input(sample.y, dtype)
+    size = padded_size((sample.y, sample.mask), basis.n_basis**2 * rank)
+    y, u = pad_rows((as_input(sample.y, dtype), u), size)
+    mask = pad_rows(sample.mask, size, False)  # a curve without points adds nothing
 
     def fitted(y: Any) -> SparseSolution:
-        return solve(y, sample.mask, u, placement, frame, choice, options.center, rank)
+        return solve(y, mask, u, placement, frame, choice, options.center, rank)
 
     found, mean, missed = fitted(y), None, np.zeros((), dtype)
     if options.center:
         found, mean, missed = detail.resolved(
-            found, fitted, y, sample.mask, u, placement, basis, options.refines
+            found, fitted, y, mask, u, placement, basis, options.refines
         )
     lam, path = options.choice.report(found.lam, found.path, log_unit)
     up = None if mean is None else to_dtype(projector(basis, mean.basis), dtype)
@@ -104,7 +106,7 @@ def by_likelihood(sample: Sample, options: FPCAOptions) -> tuple[FPCAFit, Any]:
         omega=on_device(np.asarray(omega, dtype)) if len(options.penalties) > 1 else None,
         criterion="marginal likelihood" if choice.searches else "fixed",
         method="likelihood",
-        basis_limited=on_device(missed > LIMITING),
+        basis_limited=limits(missed),
     )
     return fit, missed
 

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from jfda._core.algebra.linalg import small_inverses
 from jfda._core.runtime.chunks import chunk_size, sum_in_chunks
 from jfda._core.runtime.compile import kernel
+from jfda._core.runtime.host import anywhere
 from jfda._core.runtime.precision import epsilon, is_traced, namespace, on_host, ratio, unit
 from jfda.basis import Basis, Curves
 from jfda.basis._internal import Placement, projector
@@ -62,7 +63,7 @@ def resolved(
         detail = np.sum(
             local * coefficients[first[..., None] + np.arange(local.shape[-1])], axis=-1
         )
-        rest = y - detail.astype(dtype)
+        rest = _less(y, detail.astype(dtype))
         found = refit(rest)
         coefficients = coefficients + projector(basis, fine) @ jax.device_get(found.mean)
         mean = Curves(fine, coefficients.astype(dtype))
@@ -70,7 +71,12 @@ def resolved(
     return found, mean, missed
 
 
-@kernel()
+@anywhere
+def _less(y: Any, detail: Any) -> Any:
+    return y - detail
+
+
+@kernel(brief=True)
 def _binned(
     y: Array, mask: Array, u: Any, placement: Placement, found: SparseSolution, edges: Array
 ) -> tuple[Float[Array, "3 bins"], Array]:

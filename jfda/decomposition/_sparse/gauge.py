@@ -16,7 +16,7 @@ def rotation_curvature(problem: SparseProblem, x: Array, at: SecondOrder) -> Flo
     cf = at.precision @ problem.columns(x).at[:, 0].set(0)
     in_factor = jnp.diag(jnp.ones_like(cf[0]).at[0].set(0))
     form = jnp.einsum("kl,ij->kilj", cf @ cf.T, in_factor) - jnp.einsum("kj,li->kilj", cf, cf)
-    return jnp.pad(form.reshape(cf.size, -1), (0, 1)) / len(problem.data.points)
+    return jnp.pad(form.reshape(cf.size, -1), (0, 1)) / problem.data.counted.sum()
 
 
 def with_orthogonal_columns(problem: SparseProblem, x: Array) -> Array:

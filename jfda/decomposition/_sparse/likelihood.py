@@ -35,6 +35,11 @@ class CurveStatistics(Pytree):
     squares: Float[Array, " n"]
     points: Float[Array, " n"]
 
+    @property
+    def counted(self) -> Float[Array, " n"]:
+        """1 for a curve, and 0 for a row without points, which is padding."""
+        return jnp.sign(self.points)
+
 
 class FirstOrder(Pytree):
     """Minus the log-likelihood at one point and its gradient, summed over the curves."""
@@ -133,7 +138,7 @@ def _one_pass(
     columns, log_noise = unpack(x, size)
 
     def chunk(part: CurveStatistics, weights: Array) -> Order:
-        return sums(_condition(part, columns, log_noise), part.points, weights)
+        return sums(_condition(part, columns, log_noise), part.points, weights * part.counted)
 
     # A curve holds about four arrays each of the shapes of C and of g.
     return sum_in_chunks(chunk, data, chunk_size(4 * size * (size + columns.shape[1])))
@@ -142,7 +147,7 @@ def _one_pass(
 def _condition(data: CurveStatistics, columns: Array, log_noise: Array) -> _ConditionalScores:
     mean, factor, noise = columns[:, 0], columns[:, 1:], jnp.exp(log_noise)
     loaded = data.gram @ (factor / noise)
-    s, log_det = _invert(loaded.mT @ factor + jnp.eye(factor.shape[1], dtype=factor.dtype))
+    s, log_det = linalg.swept(loaded.mT @ factor + jnp.eye(factor.shape[1], dtype=factor.dtype))
     u = loaded @ s
     centred = data.rough - mean
     z = _apply(s, (data.crossed + _apply(data.gram, centred)) @ factor / noise)
@@ -193,19 +198,6 @@ def _second_order(each: _ConditionalScores, points: Array, weights: Array) -> Se
         precision=jnp.tensordot(weights, c, 1),
         hessian=jnp.vstack([jnp.column_stack([by_columns, by_log_noise[:-1]]), by_log_noise]),
     )
-
-
-def _invert(matrices: Float[Array, "n r r"]) -> tuple[Array, Array]:
-    """Inverses and log determinants of small positive definite matrices, by sweeping."""
-    index = jnp.arange(matrices.shape[1])
-
-    def sweep(a: Array, k: Array) -> tuple[Array, Array]:
-        here = (index == k)[:, None]
-        pivot, row = a[k, k], jnp.where(here, -1, a[k])
-        return jnp.where(here[:, None] | here, 0, a) - row[:, None] * (row / pivot), pivot
-
-    swept, pivots = lax.scan(sweep, jnp.moveaxis(matrices, 0, -1), index)
-    return -jnp.moveaxis(swept, -1, 0), jnp.log(pivots).sum(axis=0)
 
 
 def _apply(matrices: Float[Array, "n i j"], vectors: Float[Array, "n j"]) -> Float[Array, "n i"]:

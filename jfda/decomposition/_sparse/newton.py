@@ -157,13 +157,14 @@ def maximise(problem: SparseProblem, lam: Array, automatic: Array) -> SparseIter
 
 def _start(problem: SparseProblem, lam: Array) -> Array:
     """Principal components of the rough fits, smoothed by `lam`."""
-    data, n = problem.data, len(problem.data.points)
-    rough = data.rough / (1 + lam * problem.roughness / (n * data.points.mean()))
-    mean = problem.center * rough.mean(axis=0)
-    values, vectors = leading_eigh((rough - mean).T @ (rough - mean) / n, problem.rank)
+    data, n = problem.data, problem.data.counted.sum()
+    rough = data.rough / (1 + lam * problem.roughness / data.points.sum())
+    mean = problem.center * rough.sum(axis=0) / n
+    centred = data.counted[:, None] * (rough - mean)
+    values, vectors = leading_eigh(centred.T @ centred / n, problem.rank)
     factor = vectors * jnp.sqrt(jnp.maximum(values, 0))
     noise = _START_NOISE_FACTOR * data.squares.sum() / data.points.sum()
-    noise += _START_NOISE_ADDED / data.points.mean()
+    noise += _START_NOISE_ADDED * n / data.points.sum()
     return pack(jnp.column_stack([mean, factor]), jnp.log(noise))
 
 

@@ -119,7 +119,7 @@ def _pose(
     points = data.points.sum()
     ends = jnp.stack([_LEAST_SMOOTHING / most, _MOST_SMOOTHING / least])
     # As a product, since XLA's own sum over chunked rows takes seconds.
-    coverage = jnp.full(len(y), 1 / len(y), y.dtype) @ jnp.diagonal(data.gram, axis1=1, axis2=2)
+    coverage = data.counted / data.counted.sum() @ jnp.diagonal(data.gram, axis1=1, axis2=2)
     problem = SparseProblem(
         data=data,
         roughness=frame.roughness,
@@ -164,7 +164,7 @@ def _unshrunk(problem: SparseProblem, x: Array, lam: Array) -> Float[Array, "K r
     df / n, and z makes up for it. At the optimum, the mean of z and the excess of its second
     moments over I are the penalty's cross-products over n.
     """
-    columns, n = problem.columns(x), len(problem.data.points)
+    columns, n = problem.columns(x), problem.data.counted.sum()
     excess = columns.T @ problem.columns(problem.prior_precision(x, lam) * x) / n
     moments = jnp.eye(problem.rank + 1, dtype=x.dtype) + excess.at[0, 0].set(0)
     return columns @ linalg.cholesky(moments)
