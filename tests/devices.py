@@ -3,6 +3,7 @@
 With no arguments there are four devices. With a port and a number, this is one of two processes.
 """
 
+import contextlib
 import re
 import sys
 
@@ -30,6 +31,15 @@ FITS = {
     "glm": lambda module, x, y: (lambda f: (f.df, f.fitted))(module.glm(x, y, T, basis=8)),
 }
 
+WITH_GAPS = {
+    "smooth": lambda x: jfda.smooth(x, T, basis=K, lam=1e-3),
+    "smooth_mean": lambda x: jfda.smooth_mean(x, T, basis=K),
+    "fpca": lambda x: jfda.fpca(x, T, 2),
+    "likelihood": lambda x: jfda.fpca(x, T, 2, basis=K, method="likelihood"),
+    "glm": lambda x: jfda.glm(x, RESPONSE, T, basis=8),
+    "function_on_scalar": lambda x: jfda.function_on_scalar({"y": RESPONSE}, x, T, basis=K),
+}
+
 
 def check(found, expected, n):
     close(found[0], expected[0], 1e-8)
@@ -53,6 +63,25 @@ def sharded():
     gappy = np.where(gaps(shape=X.shape), X, np.nan)
     fits = [jfda.smooth(y, T, basis=K, lam=1e-3) for y in (jfda.shard(gappy), gappy)]
     check(*((fit.df, fit.curves.coefficients) for fit in fits), 120)
+
+    def without_host_copies(fit):
+        with host_copies() as sizes, jax.transfer_guard_device_to_host("disallow"):
+            jax.block_until_ready(fit(jfda.shard(gappy)))
+        return max(sizes, default=0) < X.size / 4
+
+    assert not without_host_copies(jax.device_get)
+    for name, fit in WITH_GAPS.items():
+        assert without_host_copies(fit), name
+
+
+@contextlib.contextmanager
+def host_copies():
+    """The sizes of the arrays that the host gathers. On a CPU, JAX's guard lets those pass."""
+    kind, sizes = type(jax.numpy.zeros(1)), []
+    gather = kind._value
+    kind._value = property(lambda array: sizes.append(array.size) or gather.fget(array))
+    yield sizes
+    kind._value = gather
 
 
 def two_processes(port, number):

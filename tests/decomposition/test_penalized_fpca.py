@@ -61,7 +61,9 @@ def test_deletion_with_ties_and_zero_coordinates(top):
     x[0, 0] = x[1, 1] = x[2] = x[3, 1:] = x[4, :2] = 0
     x[1, 0], x[5, 0], x[6, 1] = 3, 1e-9, 1e-7
     kept = [(r @ np.linalg.eigh(np.diag(e) - np.outer(r, r) / 8)[1][:, -1]) ** 2 for r in x]
-    close(jax.jit(deletion_score)(x, 1 / (1 - e), np.eye(5)), np.sum(x**2) - sum(kept), 1e-11)
+    close(
+        jax.jit(deletion_score)(x, len(x), 1 / (1 - e), np.eye(5)), np.sum(x**2) - sum(kept), 1e-11
+    )
 
 
 def test_hip_eigenvalues_match_the_paper():

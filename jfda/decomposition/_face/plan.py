@@ -9,7 +9,7 @@ import numpy as np
 from jfda._core.inputs.sample import Sample
 from jfda._core.results.summary import count
 from jfda._core.runtime.compile import on_device
-from jfda._core.runtime.host import anywhere, take_rows, transposed, with_rows
+from jfda._core.runtime.host import anywhere, take_rows, transposed
 from jfda._core.runtime.precision import (
     HostArray,
     constant,
@@ -36,7 +36,7 @@ from jfda.decomposition._face.setup import FaceGrid, set_up
 from jfda.decomposition._face.solve import FaceSolution, solve
 from jfda.decomposition._shared import resolution
 from jfda.decomposition._shared.components import count_for, read_count
-from jfda.decomposition._shared.model import Model
+from jfda.decomposition._shared.model import Model, with_unused_times
 from jfda.decomposition._shared.options import FPCAOptions
 from jfda.decomposition._shared.result import FPCAFit, Variable, with_mean
 
@@ -210,10 +210,8 @@ class FacePlan:
 
 def on_all_times(fit: FPCAFit, t: HostArray, keep: np.ndarray) -> FPCAFit:
     """A fit of the times in `keep`, as one that gives the rest of `t` no weight."""
-    if keep.all():
-        return fit
-    (model,), zeros = fit._models, np.zeros((len(keep), fit.n_components), fit.eigenvalues.dtype)
-    weights = on_device(with_rows(zeros, np.flatnonzero(keep), model.from_values))
+    (model,) = fit._models
+    weights = with_unused_times(model.from_values, keep)
     return fit._replace(_models=(model._replace(t=freeze(t), from_values=weights),))
 
 

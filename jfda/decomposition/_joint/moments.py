@@ -1,5 +1,7 @@
 """What a joint fit needs from its curves."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -7,6 +9,7 @@ from jaxtyping import Array, Float
 from jfda._core.algebra import linalg
 from jfda._core.algebra.projection import project
 from jfda._core.runtime.compile import kernel
+from jfda._core.runtime.padding import pad_rows, padded_size
 from jfda._core.runtime.pytree import Pytree
 from jfda._core.runtime.rows import Reducer, near_mean, reduce_rows
 
@@ -41,10 +44,11 @@ def moments_of(
     """One pass over the curves."""
     shift = near_mean(y, dtype)
     z, (total, outside) = reduce_rows(Reducer(_reduce, (shift, columns)), y, dtype)
-    return _centre(z, total, outside, shift, columns)
+    z = pad_rows(z, padded_size(z, z.shape[1]), 0)
+    return _centre(z, np.asarray(len(y), dtype), total, outside, shift, columns)
 
 
-@kernel()
+@kernel(brief=True)
 def _reduce(
     y: Array, valid: Array | None, shift: Array, columns: Array
 ) -> tuple[Array, tuple[Array, Array]]:
@@ -53,10 +57,11 @@ def _reduce(
     return z, (total, valid @ outside)
 
 
-@kernel()
-def _centre(z: Array, total: Array, outside: Array, shift: Array, columns: Array) -> JointMoments:
-    n = jnp.asarray(len(z), z.dtype)
-    offset, z = total / n, z - z.mean(axis=0)
+@kernel(brief=True)
+def _centre(
+    z: Array, n: Any, total: Array, outside: Array, shift: Array, columns: Array
+) -> JointMoments:
+    offset, z = total / n, (z - z.sum(axis=0) / n) * (jnp.arange(len(z)) < n)[:, None]
     outside -= n * jnp.sum((offset - columns @ (offset @ columns)) ** 2)
     # On its own axes the scatter keeps small variances that large ones would round away.
     rotation = linalg.eigh(z.T @ z)[1][:, ::-1]

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -12,6 +11,7 @@ from jfda._core.inputs.sample import Sample, read_sample
 from jfda._core.inputs.variables import each, read_variables
 from jfda._core.results.status import announce
 from jfda._core.results.summary import count
+from jfda._core.runtime.padding import first_rows, pad_rows, padded_size
 from jfda._core.runtime.precision import namespace, precise, working_dtype
 from jfda._core.runtime.pytree import freeze
 from jfda._core.runtime.rows import as_input
@@ -21,7 +21,7 @@ from jfda.basis._internal import distinct_times
 from jfda.decomposition._penalized.setup import Period, read_basis, set_up
 from jfda.decomposition._penalized.solve import PenalizedVariable, solve
 from jfda.decomposition._shared.components import read_count
-from jfda.decomposition._shared.model import Model
+from jfda.decomposition._shared.model import Model, with_unused_times
 from jfda.decomposition._shared.result import FPCAFit, Variable
 
 
@@ -80,7 +80,15 @@ def penalized_fpca(
     log_unit = xp.stack(logs).mean()
     units = xp.exp(xp.stack(logs) - log_unit).astype(dtype)
     ys = [as_input(sample.y, dtype) for sample in samples]
-    found = solve(ys, list(frames), units, choice.scaled(log_unit, dtype), k)
+    n, size = len(ys[0]), padded_size(ys, sum(b.n_basis**2 for b in bases) // 4)
+    found = solve(
+        pad_rows(ys, size),
+        np.asarray(n, dtype),
+        list(frames),
+        units,
+        choice.scaled(log_unit, dtype),
+        k,
+    )
     announce(found.status)
 
     chosen, path = choice.report(found.lam, found.path, log_unit)
@@ -89,7 +97,7 @@ def penalized_fpca(
         variables if several else variables[0],
         status=found.status,
         eigenvalues=found.eigenvalues,
-        scores=found.scores,
+        scores=first_rows(found.scores, n),
         explained_variance_ratio=found.shares,
         score_covariance=found.score_covariance,
         lam=chosen,
@@ -121,16 +129,13 @@ def _read_count(n_components: int | None, samples: tuple[Sample, ...], bases: li
 
 
 def _variable(basis: Basis, part: PenalizedVariable, whole: Sample, keep: np.ndarray) -> Variable:
-    weights = part.from_values
-    if not keep.all():
-        weights = jnp.zeros((len(keep), weights.shape[1]), weights.dtype).at[keep].set(weights)
     model = Model(
         mean=Curves(basis, part.mean),
         factor=part.factor,
         noise_variance=part.noise_variance,
         functionals=part.functionals,
         t=freeze(whole.t),
-        from_values=weights,
+        from_values=with_unused_times(part.from_values, keep),
     )
     return Variable(
         model=model,

@@ -32,10 +32,13 @@ _SCAN_POINTS, _REFINEMENTS = 32, 8
 
 
 def penalized_components(
-    x: Float[Array, "n K"], roughness: Float[Array, " K"], choice: Choice, k: int
+    x: Float[Array, "n K"], n: Array, roughness: Float[Array, " K"], choice: Choice, k: int
 ) -> tuple[Float[Array, "k K"], Float[Array, " k"], Path]:
-    """The components of centred coordinates of size about 1, each with its lambda and path."""
-    n, eps = len(x), epsilon(x)
+    """The components of centred coordinates of size about 1, each with its lambda and path.
+
+    Rows past the first n are zero.
+    """
+    eps = epsilon(x)
     positive = lax.stop_gradient(jnp.where(roughness > 0, roughness, jnp.inf))
     least = jnp.where(jnp.any(roughness > 0), positive.min(), 1)
     most = jnp.clip(roughness.max(), least, _WIDEST_ROUGHNESS * least)
@@ -55,7 +58,7 @@ def penalized_components(
             return leading_eigh(_resolvent(covariance, penalty, found))
 
         def criterion(lam: Array) -> Array:
-            return deletion_score(left, *spectrum(lam))
+            return deletion_score(left, n, *spectrum(lam))
 
         own = Choice("fixed", choice.values[number]) if choice.method == "fixed" else choice
         lam, path = own.select(criterion, bounds, batch=1, points=_SCAN_POINTS, steps=_REFINEMENTS)
@@ -89,9 +92,9 @@ def _resolvent(covariance: Array, penalty: Array, found: Float[Array, "k K"]) ->
     return half.T @ half
 
 
-def deletion_score(x: Float[Array, "n K"], values: Array, vectors: Array) -> Array:
+def deletion_score(x: Float[Array, "n K"], n: Array, values: Array, vectors: Array) -> Array:
     """The squared distances of the curves from the components fitted without them, summed."""
-    n, top = len(x), values[0]
+    top = values[0]
     squares, values = (vectors.T @ x.T) ** 2, values / top
     divisor = n / top + values @ squares
     value, product = downdated(values, values[:, None] ** 2 * squares / divisor)

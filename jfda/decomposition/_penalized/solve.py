@@ -1,5 +1,7 @@
 """The kernel of penalised FPCA: from the values of every variable to the parts of the result."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -63,25 +65,28 @@ class PenalizedSolution(Pytree):
 
 @kernel("k")
 def solve(
-    ys: list[Array], frames: list[PenalizedFrame], units: Array, choice: Choice, k: int
+    ys: list[Array], n: Any, frames: list[PenalizedFrame], units: Array, choice: Choice, k: int
 ) -> PenalizedSolution:
-    """`units` bring each variable's roughness to the unit of the lambdas in `choice`."""
-    reduced = list(map(_reduce, ys, frames))
+    """`units` bring each variable's roughness to the unit of the lambdas in `choice`.
+
+    Rows past the first n are copies of the first, and do not count.
+    """
+    reduced = [_reduce(y, n, frame) for y, frame in zip(ys, frames, strict=True)]
     x = jnp.concatenate([variable.centred for variable in reduced], axis=1)
     roughness = jnp.concatenate([unit * f.roughness for unit, f in zip(units, frames, strict=True)])
     # A power of two, so that scaling rounds nothing.
     size = jnp.ldexp(jnp.ones((), x.dtype), jnp.frexp(lax.stop_gradient(abs(x).max()))[1])
     x, given = x / size, choice.values
     given = None if given is None else jnp.minimum(given, _MOST_LAMBDA * size**2) / size**2
-    found, lam, path = penalized_components(x, roughness, Choice(choice.method, given), k)
+    found, lam, path = penalized_components(x, n, roughness, Choice(choice.method, given), k)
 
     cuts = np.cumsum([len(variable.mean) for variable in reduced])[:-1]
     across = [f.across @ u for f, u in zip(frames, jnp.split(found.T, cuts), strict=True)]
     vectors = found.T * signs(jnp.concatenate(across))
     scores = x @ vectors
-    variances = jnp.mean(scores**2, axis=0)
+    variances = jnp.sum(scores**2, axis=0) / n
     shrinkage = _shrinkage(lam, variances, roughness)
-    root = _covariance_root(x, vectors, shrinkage[-1]) * size
+    root = _covariance_root(x.T @ x / n, vectors, shrinkage[-1]) * size
 
     parts = list(map(_in_basis, frames, reduced, jnp.split(vectors, cuts), jnp.split(root, cuts)))
     scores, errors = scores * size, jnp.zeros((k, k), x.dtype)
@@ -92,7 +97,7 @@ def solve(
     return PenalizedSolution(
         parts=parts,
         eigenvalues=eigenvalues,
-        shares=ratio(variances, jnp.sum(x**2) / len(x)),
+        shares=ratio(variances, jnp.sum(x**2) / n),
         scores=scores,
         score_covariance=errors,
         lam=lam * size**2,
@@ -104,29 +109,29 @@ def solve(
     )
 
 
-def _reduce(y: Float[Array, "n p"], frame: PenalizedFrame) -> _ReducedVariable:
-    offset = jnp.mean(y - y[0], axis=0)  # exactly zero for identical curves
-    centred, average = y - y[0] - offset, y[0] + offset
+def _reduce(y: Float[Array, "n p"], n: Array, frame: PenalizedFrame) -> _ReducedVariable:
+    offset = jnp.sum(y - y[0], axis=0) / n  # exactly zero for identical curves
+    centred, average = (y - y[0] - offset) * (jnp.arange(len(y)) < n)[:, None], y[0] + offset
     x = centred @ frame.dual
     mean, missed = jnp.zeros_like(x[0]), average
     for _ in range(_MEAN_REFINEMENTS):  # this centres the scores
         mean = mean + missed @ frame.dual
         missed = average - frame.design @ mean
-    noise = _noise_variance(centred, x, frame)
+    noise = _summed_noise(centred, x, frame) / (n - 1)
     return _ReducedVariable(centred=x, mean=mean, missed=missed, noise_variance=noise)
 
 
-def _noise_variance(
+def _summed_noise(
     centred: Float[Array, "n p"], x: Float[Array, "n K"], frame: PenalizedFrame
 ) -> Float[Array, ""]:
     """From what lies outside the basis, or in its roughest functions if it nearly interpolates."""
-    n, p = centred.shape
+    p = centred.shape[1]
     rank, least_df = min(p, x.shape[1]), _NOISE_SHARE * p
     roughest = slice(int((1 - _NOISE_SHARE) * rank), rank)
     inside = ratio(jnp.sum(x[:, roughest] ** 2), frame.noise_gain[roughest].sum())
     sse = jnp.sum((centred - x @ frame.design.T) ** 2)
     outside = sse / jnp.maximum(frame.residual_df, least_df)
-    return jnp.where(frame.residual_df > least_df, outside, inside) / (n - 1)
+    return jnp.where(frame.residual_df > least_df, outside, inside)
 
 
 def _shrinkage(lam: Array, variances: Array, roughness: Array) -> Float[Array, "k K"]:
@@ -136,10 +141,10 @@ def _shrinkage(lam: Array, variances: Array, roughness: Array) -> Float[Array, "
 
 
 def _covariance_root(
-    x: Float[Array, "n K"], vectors: Float[Array, "K k"], shrinkage: Float[Array, " K"]
+    covariance: Float[Array, "K K"], vectors: Float[Array, "K k"], shrinkage: Float[Array, " K"]
 ) -> Float[Array, "K K"]:
     """A root of the covariance that keeps the components whole, and smooths the rest."""
-    values, axes = leading_eigh(x.T @ x / len(x))
+    values, axes = leading_eigh(covariance)
     root = axes * safe_sqrt(values)
     inside = vectors @ (vectors.T @ root)
     rest = shrinkage[:, None] * (root - inside)

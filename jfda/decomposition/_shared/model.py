@@ -113,6 +113,16 @@ class Model(Pytree):
         return bool(freeze(t) == freeze(thaw(self.t)))
 
 
+def with_unused_times(from_values: Any, keep: np.ndarray) -> Array:
+    """A map from the values at the times in `keep`, as one that gives the others no weight."""
+    zeros = np.zeros((len(keep), from_values.shape[1]), from_values.dtype)
+    return (
+        from_values
+        if keep.all()
+        else on_device(with_rows(zeros, np.flatnonzero(keep), from_values))
+    )
+
+
 def _floored(gram: Float[Array, "r r"], noise: Array) -> Float[Array, "r r"]:
     """M. Without noise it needs just enough to factorise."""
     diagonal = jnp.diagonal(gram)

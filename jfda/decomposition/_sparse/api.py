@@ -22,6 +22,7 @@ from jfda.basis._internal import (
     projector,
     unobserved,
 )
+from jfda.decomposition._shared import resolution
 from jfda.decomposition._shared.components import geometry, read_count
 from jfda.decomposition._shared.conditional import from_model
 from jfda.decomposition._shared.options import FPCAOptions
@@ -106,7 +107,7 @@ def by_likelihood(sample: Sample, options: FPCAOptions) -> tuple[FPCAFit, Any]:
         omega=on_device(np.asarray(omega, dtype)) if len(options.penalties) > 1 else None,
         criterion="marginal likelihood" if choice.searches else "fixed",
         method="likelihood",
-        basis_limited=limits(missed),
+        basis_limited=resolution.limits(missed),
     )
     return fit, missed
 
