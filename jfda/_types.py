@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jfda._core.inputs.dataset import Dataset
 from jfda._core.runtime.sharding import Padded
 from jfda.basis import Basis, Curves, Penalty
 from jfda.basis._internal import TimePoints
@@ -16,8 +17,9 @@ T = TypeVar("T")
 
 #: A number, or an array of them, which a transform may trace.
 Number: TypeAlias = float | np.floating | np.ndarray | jax.Array
-#: Curves as the rows of an array, or as a list of arrays with their own lengths.
-CurvesLike: TypeAlias = ArrayLike | Sequence[ArrayLike] | Padded
+#: Curves as the rows of an array or a data frame, as a list of arrays with their own lengths, or
+#: in one of jfda's own containers.
+CurvesLike: TypeAlias = ArrayLike | Sequence[ArrayLike] | Curves | Dataset | Padded
 #: One grid for all curves, or the times of each.
 Times: TypeAlias = TimePoints | Sequence[TimePoints]
 #: A basis, or how many functions the estimator's usual kind should have.
@@ -33,5 +35,5 @@ PerName: TypeAlias = T | Mapping[str, T]
 #: One value for every variable, or a value for each in order.
 PerVariable: TypeAlias = T | Sequence[T]
 #: Numbers, categories or curves: one predictor, several by name, or a data frame of them.
-Predictors: TypeAlias = PerName[CurvesLike | Curves]
+Predictors: TypeAlias = PerName[CurvesLike]
 FilePath: TypeAlias = str | os.PathLike[str]

@@ -1,5 +1,6 @@
 """Curves as coefficients in a basis."""
 
+import functools
 from collections.abc import Iterator
 from types import EllipsisType
 from typing import Any, TypeAlias
@@ -11,16 +12,22 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
+from jfda._core.results.entry import wrap_methods
 from jfda._core.runtime.compile import on_device
 from jfda._core.runtime.host import product
 from jfda._core.runtime.memory import require_result
-from jfda._core.runtime.precision import is_traced, precise, to_dtype, working_dtype
+from jfda._core.runtime.precision import is_traced, namespace, to_dtype, working_dtype
 from jfda._core.runtime.pytree import Pytree
 from jfda.basis._base import Basis, TimePoints, inner_products, same_structure
 
 _Index: TypeAlias = ArrayLike | slice | EllipsisType | None
+_ARITHMETIC = "add", "radd", "sub", "rsub", "mul", "rmul", "truediv", "neg"
+_OPERATORS = tuple(f"__{name}__" for name in ("call", "getitem", *_ARITHMETIC))
+#: A grid that stands for curves has this many times for each basis function, or else that many.
+_TIMES_PER_FUNCTION, _LEAST_TIMES = 4, 101
 
 
+@functools.partial(wrap_methods, also=_OPERATORS)
 class Curves(Pytree):
     """Any number of functions in one basis. Call them to evaluate them.
 
@@ -65,13 +72,11 @@ class Curves(Pytree):
         """The two ends of the interval on which they are defined."""
         return self.basis.domain
 
-    @precise
     def __call__(self, t: TimePoints, derivative: int = 0) -> Float[Array, "..."]:
         """Every curve, or its derivative, at every time in `t`."""
         curves = self.derivative(derivative)
         return curves._apply(curves.basis._matrix(t))
 
-    @precise
     def derivative(self, m: int = 1) -> "Curves":
         """The exact `m`-th derivatives, in a basis that holds them."""
         if checks.integer(m, "derivative") == 0:
@@ -87,12 +92,10 @@ class Curves(Pytree):
             raise ValueError(f"axis {axis} is out of range for curves of shape {self.shape}")
         return Curves(self.basis, self.coefficients.mean(axis % len(self.shape)))
 
-    @precise
     def integral(self) -> Float[Array, "..."]:
         """Each curve's integral over the domain."""
         return self._apply(inner_products(self.basis, self.basis) @ self.basis._one())
 
-    @precise
     def inner(self, other: "Curves") -> Array:
         """The L2 inner product of every pair, of shape `self.shape + other.shape`.
 
@@ -103,6 +106,22 @@ class Curves(Pytree):
         shape = *self.shape, *other.shape
         require_result(shape, self.coefficients.dtype.itemsize, "Take fewer curves at once")
         return product(self._apply(inner_products(other.basis, self.basis)), other.coefficients)
+
+    @property
+    def _float64(self) -> bool:
+        """Whether they come from data that needed float64 with x64 off."""
+        return isinstance(self.coefficients, np.ndarray) and self.coefficients.dtype == np.float64
+
+    def _sampled(self, t: Any) -> tuple[Array, Any]:
+        """Values and times for a fit to read: at `t`, or on a grid that follows the knots."""
+        if t is None:
+            breaks, size = self.basis._pieces()[0], _TIMES_PER_FUNCTION * self.basis.n_basis
+            xp, steps = namespace(breaks), np.linspace(0, 1, max(size, _LEAST_TIMES))
+            u = xp.interp(steps, np.linspace(0, 1, len(breaks)), xp.sort(breaks))
+            t = self.basis._times(u)
+        if np.ndim(t) != 1:
+            raise ValueError("Curves are read on one grid, so t must be (p,) or left out")
+        return self(t), t
 
     def _apply(self, functionals: Any) -> Array:
         shape = *self.shape, *functionals.shape[:-1]

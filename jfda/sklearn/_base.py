@@ -9,7 +9,8 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jfda._core.inputs import checks
-from jfda._core.inputs.sample import is_ragged, read_times
+from jfda._core.inputs.containers import header_times, unpacked
+from jfda._core.inputs.sample import read_times
 
 FLOATS = (np.float64, np.float32)
 #: Rows are padded to a multiple of this, which is coarse enough for folds to have one shape.
@@ -22,6 +23,8 @@ class CurveEstimator(BaseEstimator):
     """An estimator of curves on the shared times `t`, with NaN at gaps."""
 
     t: Any
+    #: The times in the headers of a training frame.
+    _headers: np.ndarray | None = None
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -29,23 +32,35 @@ class CurveEstimator(BaseEstimator):
         return tags
 
     def _validated(self, *data: Any, **options: Any) -> Any:
+        data = tuple(map(_unmasked, data))
+        headers = header_times(data[0].columns) if hasattr(data[0], "columns") else None
+        if options.get("reset", True):
+            self._headers = None if headers is None or np.isnan(headers).any() else headers
+        elif headers is not None and self._headers is not None:
+            data = (unpacked(data[0], self._headers, None, "X")[0],)
         return validate_data(self, *data, dtype=FLOATS, ensure_all_finite="allow-nan", **options)
 
     def _times(self, X: np.ndarray) -> np.ndarray:
         """The checked times of the training curves."""
-        if is_ragged(self.t) or np.ndim(self.t) > 1:
+        if checks.is_ragged(self.t) or np.ndim(self.t) > 1:
             raise ValueError(
                 "t must hold one time for each column of X, since scikit-learn cannot split it "
                 "with the rows. Put the curves on the union of their times, with NaN at gaps"
             )
         _require_points(X)
-        return np.array(read_times(self.t, X.shape, "X"))
+        return np.array(read_times(self._headers if self.t is None else self.t, X.shape, "X"))
 
     def _new_curves(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "t_")
         X = self._validated(X, reset=False)
         _require_points(X)
         return X
+
+
+def _unmasked(X: Any) -> Any:
+    """NaN for masked values, whose mask scikit-learn would drop."""
+    rows = X if isinstance(X, list | tuple) else [X]
+    return checks.numeric(X, "X") if any(map(np.ma.is_masked, rows)) else X
 
 
 def _require_points(X: np.ndarray) -> None:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jfda._core.inputs.sample import Sample
+from jfda._core.results.entry import entry
 from jfda._core.results.status import announce
 from jfda._core.runtime.compile import on_device
-from jfda._core.runtime.precision import precise
 from jfda._core.runtime.pytree import thaw
 from jfda._core.runtime.rows import Reducer
 from jfda._types import FilePath, Times
@@ -28,7 +28,7 @@ from jfda.streaming._sinks import OutLike
 from jfda.streaming._source import Source, SourceLike
 
 
-@precise
+@entry
 def fpca(
     source: SourceLike,
     t: Times | None = None,
@@ -68,7 +68,7 @@ def fpca(
     return _stream(run, source, t, batch_size, checked, out)
 
 
-@precise
+@entry
 def derivative_fpca(
     source: SourceLike,
     t: Times | None = None,

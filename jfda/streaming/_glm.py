@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
+from jfda._core.results.entry import entry
 from jfda._core.results.status import announce
-from jfda._core.runtime.precision import precise
 from jfda._core.runtime.rows import Reducer
 from jfda._types import FilePath, PerName, Times
 from jfda.basis._internal import read_penalty
@@ -24,7 +24,7 @@ from jfda.streaming._options import options_of
 from jfda.streaming._run import Run
 
 
-@precise
+@entry
 def glm(
     x: Any,
     y: ArrayLike | None = None,

@@ -17,6 +17,7 @@ import numpy as np
 
 from jfda._core.algebra.panels import Panels
 from jfda._core.inputs import checks
+from jfda._core.inputs.resolution import require_digits
 from jfda._core.inputs.sample import Sample, read_times
 from jfda._core.runtime.compile import on_device, outside_transforms
 from jfda._core.runtime.rows import Reducer, reduce_rows, spread_rows
@@ -80,6 +81,7 @@ class Run:
             if times.ndim != 1:
                 raise ValueError("streamed curves share their times, so t must be (p,)")
             _require_complete(source, source.head, 0)
+            require_digits(source.head, name)
         heads = [head for (head,) in self.gather(source.head.astype(source.dtype))]
         if len({(head.shape[1], head.dtype) for head in heads}) > 1:
             raise ValueError("every process needs curves of the same length and type")

@@ -6,8 +6,8 @@ from jaxtyping import Array
 
 from jfda._core.inputs import checks
 from jfda._core.inputs.choice import read_choice
+from jfda._core.results.entry import entry
 from jfda._core.runtime.compile import kernel, on_device
-from jfda._core.runtime.precision import precise
 from jfda._core.runtime.rows import Reducer
 from jfda._types import FilePath
 from jfda.basis import Curves
@@ -24,7 +24,7 @@ from jfda.streaming._sinks import OutLike
 from jfda.streaming._source import SourceLike
 
 
-@precise
+@entry
 def smooth(
     source: SourceLike,
     t: TimePoints | None = None,

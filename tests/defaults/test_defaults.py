@@ -13,6 +13,7 @@ import pytest
 
 from jfda import Status
 
+import common
 from common import all_close
 
 N, T = 100, np.linspace(0, 1, 100)
@@ -43,3 +44,23 @@ def test_float32_agrees_with_float64(row, transform):
     assert np.all(status == Status.OK)
     assert {x.dtype for x in jax.tree.leaves(outputs)} == {np.dtype("float32")}
     all_close(outputs, expected, 1e-3)
+
+
+def test_a_fit_traces_in_shard_map_under_the_strict_modes(row):
+    def one(data):
+        fit = row.fit(jax.tree.map(lambda x: x[0], data), common.T)
+        return jax.tree.map(lambda x: x[None], fit)
+
+    mesh, spec = jax.sharding.Mesh(jax.devices()[:1], ("d",)), jax.sharding.PartitionSpec("d")
+    data = jax.tree.map(lambda x: x[None], row.data(0))
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        fits = jax.eval_shape(jax.shard_map(one, mesh=mesh, in_specs=spec, out_specs=spec), data)
+    assert fits.status.shape[0] == 1
+
+
+def test_tiny_units_with_x64_off_give_what_float64_does(row):
+    data = jax.tree.map(lambda x: 1e-16 * x, row.data(0, N, T))
+    expected = run(row, data)[1]
+    with jax.enable_x64(False):
+        found = run(row, data)[1]
+    all_close(found, expected, 1e-6)

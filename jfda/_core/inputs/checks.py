@@ -53,7 +53,9 @@ def numeric(value: Any, name: str) -> Any:
     elif isinstance(value, list | tuple) and _holds_tracer(value):
         array = jnp.asarray(value)
     elif isinstance(value, np.ma.MaskedArray):
-        array = np.ma.filled(value.astype(float), np.nan)
+        array = np.ma.filled(value if value.dtype.kind in "fc" else value.astype(float), np.nan)
+    elif isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+        array = _from_python([numeric(row, name) for row in value], name)
     else:
         array = _from_python(value, name)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
@@ -89,7 +91,9 @@ def labels(value: Any, name: str) -> np.ndarray:
     """Concrete numbers or text, of which none is missing."""
     array = np.asarray(value)
     missing = array != array if array.dtype.kind == "f" else np.zeros(array.shape, bool)
-    if hasattr(value, "isna"):
+    if np.ma.isMaskedArray(value):
+        missing = missing | np.ma.getmaskarray(value)
+    elif hasattr(value, "isna"):
         missing = np.asarray(value.isna())
     elif array.dtype == object:
         missing = np.reshape([x is None or x != x for x in array.flat], array.shape)
@@ -157,3 +161,12 @@ def listing(indices: Any, noun: str) -> str:
     items = [str(i) for i in indices]
     rest = f" and {len(items) - _MOST_LISTED} more" if len(items) > _MOST_LISTED else ""
     return f"{noun}{'s' * (len(items) > 1)} {', '.join(items[:_MOST_LISTED])}{rest}"
+
+
+def is_ragged(rows: Any) -> bool:
+    nested = isinstance(rows, list | tuple) or (
+        getattr(rows, "dtype", None) == np.dtype(object) and rows.ndim == 1
+    )
+    if not nested or len(rows) == 0 or np.ndim(next(iter(rows))) != 1:
+        return False
+    return not isinstance(rows, list | tuple) or len({np.shape(row) for row in rows}) > 1

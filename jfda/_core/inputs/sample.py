@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jfda._core.inputs import checks
+from jfda._core.inputs.containers import unpacked
+from jfda._core.inputs.resolution import require_digits
 from jfda._core.results.status import Status, known
 from jfda._core.runtime.host import anywhere, take_rows
 from jfda._core.runtime.padding import in_host_memory
@@ -189,9 +191,13 @@ def _columns(arrays: Any, index: Any) -> Any:
     return jax.tree.map(lambda x: x[:, index], arrays)
 
 
-def read_sample(y: Any, t: Any, mask: Any = None, name: str = "y") -> Sample:
-    """Check and normalise the `y`, `t` and `mask` of a fit. Large data are not scanned."""
-    if is_ragged(y) or is_ragged(t):
+def read_sample(y: Any, t: Any, mask: Any = None, name: str = "y", usual: Any = None) -> Sample:
+    """Check and normalise the `y`, `t` and `mask` of a fit. Large data are not scanned.
+
+    For new curves, `usual` is the times of training.
+    """
+    y, t, mask = unpacked(y, t, mask, name, usual)
+    if checks.is_ragged(y) or checks.is_ragged(t):
         y, t = _pad(y, t, name)
     y = checks.numeric(y, name)
     if y.ndim not in (1, 2) or 0 in y.shape:
@@ -199,11 +205,13 @@ def read_sample(y: Any, t: Any, mask: Any = None, name: str = "y") -> Sample:
             f"{name} must be (n, p), with a curve in each row, or (p,); got shape {y.shape}."
             + _THREE_AXES * (y.ndim > 2)
         )
-    t = read_times(t, y.shape, name)
+    t = read_times(t, y.shape, name, padded=True)
     if mask is not None:
         mask = _read_mask(mask, y.shape, name)
     single = y.ndim == 1
     y = y[None] if single else y
+    if t.ndim == 1 and (mask is not None if is_traced(t) else np.isnan(t).any()):
+        t, mask = _without_padding(y, t, mask, name)
     if t.ndim == 2 and not is_traced(t) and (t == t[0]).all():
         t = t[0]
     explicit = mask is not None
@@ -213,6 +221,8 @@ def read_sample(y: Any, t: Any, mask: Any = None, name: str = "y") -> Sample:
             where = checks.position(lost)
             raise ValueError(f"{name}{where} has a value, but its time t{where} is NaN")
         mask = timed if mask is None else mask & timed
+    if usual is None:
+        require_digits(y, name, mask)
     sample = Sample(y=y, t=t, mask=mask, single=single, dtype=working_dtype(y), name=name)
     host = in_host_memory(y)
     peek = isinstance(host, np.ndarray) and (
@@ -220,6 +230,17 @@ def read_sample(y: Any, t: Any, mask: Any = None, name: str = "y") -> Sample:
         or not np.isfinite(host[:: len(y) // _CURVES_PEEKED + 1]).all()
     )
     return sample.with_gaps() if mask is not None or peek else sample
+
+
+def _without_padding(y: Any, t: Any, mask: Any, name: str) -> tuple[Any, Any]:
+    """Shared times that are padded with NaN, as one row of ragged times is: unobserved copies."""
+    xp = namespace(t)
+    timed = ~xp.isnan(t)
+    if mask is None:
+        if is_traced(y) or not timed.any() or np.isfinite(y[:, ~timed]).any():
+            checks.finite(t, "t")
+        mask = np.ones(y.shape, bool)
+    return xp.where(timed, t, xp.nanmin(t)), mask & timed
 
 
 def read_padded_sample(y: Any, t: Any, mask: Any = None) -> Sample:
@@ -245,8 +266,8 @@ def fit_sample(fit: Callable[[Sample], Fit], sample: Sample) -> Fit:
     return result
 
 
-def read_times(t: Any, shape: tuple[int, ...], name: str = "y") -> HostArray:
-    """The times of data of this shape, in float64."""
+def read_times(t: Any, shape: tuple[int, ...], name: str = "y", padded: bool = False) -> HostArray:
+    """The times of data of this shape, in float64. Shared ones may hold NaN only if `padded`."""
     if t is None:
         return np.linspace(0, 1, shape[-1])
     raw = checks.raw_times(t, "t")
@@ -256,7 +277,7 @@ def read_times(t: Any, shape: tuple[int, ...], name: str = "y") -> HostArray:
             f"{name} has shape {shape} and t has shape {raw.shape}, but {name} needs one column "
             f"for each time." + f" Curves are rows: try {name}.T" * transposed
         )
-    checks.finite(raw, "t", allow_nan=raw.ndim == 2)
+    checks.finite(raw, "t", allow_nan=padded or raw.ndim == 2)
     return on_host(_resolved(raw))
 
 
@@ -289,15 +310,6 @@ def _read_mask(mask: Any, shape: tuple[int, ...], name: str) -> Any:
     if xp is np and mask.dtype != bool and not np.isin(mask, (0, 1)).all():
         raise ValueError("mask must be True where a value is observed and False elsewhere")
     return xp.broadcast_to(xp.asarray(mask, bool), shape).reshape(-1, shape[-1])
-
-
-def is_ragged(rows: Any) -> bool:
-    nested = isinstance(rows, list | tuple) or (
-        getattr(rows, "dtype", None) == np.dtype(object) and rows.ndim == 1
-    )
-    if not nested or len(rows) == 0 or np.ndim(next(iter(rows))) != 1:
-        return False
-    return not isinstance(rows, list | tuple) or len({np.shape(row) for row in rows}) > 1
 
 
 def _pad(y: Any, t: Any, name: str) -> tuple[Any, Any]:

@@ -52,10 +52,10 @@ def kernel(*static: str, tight_loops: bool = False, brief: bool = False) -> Call
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            if not outside_transforms():
-                return plain(*args, **kwargs)
             arrays = dict(zip(names, args, strict=False)) | kwargs
             fixed = {name: arrays.pop(name) for name in static if name in arrays}
+            if not outside_transforms():
+                return _on_each_shard(lambda arrays: plain(**arrays, **fixed), arrays)
             leaves, structure = jax.tree.flatten(arrays)
             if (device := programs.sole_device(leaves)) is None:
                 return placed_by_jax()(*args, **kwargs)
@@ -71,6 +71,33 @@ def kernel(*static: str, tight_loops: bool = False, brief: bool = False) -> Call
         return cast(F, call)
 
     return compiled
+
+
+def _on_each_shard(function: Callable[[Any], T], arrays: Any) -> T:
+    """Call a kernel under a transform, which may be a `shard_map` that checks what varies.
+
+    That check refuses a loop that starts from a constant, so such a kernel runs unchecked.
+    """
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+    try:
+        return function(arrays)
+    except (TypeError, ValueError):
+        if not axes:
+            raise
+
+    @jax.custom_jvp
+    def unchecked(arrays: Any) -> T:
+        whole, cast = jax.sharding.PartitionSpec(), getattr(jax.lax, "pcast", None)
+        found = jax.shard_map(
+            function, in_specs=whole, out_specs=whole, axis_names=frozenset(), check_vma=False
+        )(arrays)
+        return cast(found, axes, to="varying") if cast else jax.lax.pvary(found, axes)  # type: ignore[attr-defined,unused-ignore]
+
+    @unchecked.defjvp
+    def refuse(*_: Any) -> Any:
+        raise TypeError("to differentiate this fit inside shard_map, give that check_vma=False")
+
+    return unchecked(arrays)
 
 
 _outermost = contextvars.ContextVar("outermost", default=False)

@@ -4,6 +4,7 @@ Set-up is written against an array namespace. On concrete values it runs in NumP
 compile time, and only its well-conditioned output is cast. On tracers the same code runs in JAX.
 """
 
+import contextvars
 import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, cast
@@ -17,6 +18,9 @@ HostArray: TypeAlias = Any
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
+
+#: Whether data that float32 cannot hold are being fitted, whatever their own type.
+widened = contextvars.ContextVar("widened", default=False)
 
 
 def is_traced(*trees: Any) -> bool:
@@ -47,7 +51,7 @@ def constant(x: T) -> T:
 def working_dtype(*arrays: Any) -> np.dtype:
     """The float type that JAX gives these arrays, and never less than float32."""
     floats = [a.dtype for a in arrays if jnp.issubdtype(a.dtype, jnp.floating)]
-    wide = not floats or any(dtype.itemsize > 4 for dtype in floats)
+    wide = widened.get() or not floats or any(dtype.itemsize > 4 for dtype in floats)
     return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
 
 
@@ -70,12 +74,18 @@ def epsilon(x: Any) -> float:
 def precise(function: F) -> F:
     """Run `function` with full-precision products: GPUs otherwise multiply float32 in TF32.
 
-    Custom derivative rules need it too, because JAX traces them after the caller has returned.
+    It also gets the usual rules of promotion, which a caller may have made strict for their own
+    code. Custom derivative rules need it too, because JAX traces them after the caller has
+    returned.
     """
 
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
             return function(*args, **kwargs)
 
     return cast(F, wrapped)

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from numpy.typing import ArrayLike, DTypeLike
 
-from jfda._core.runtime.precision import F, is_traced, precise
+from jfda._core.runtime.precision import F, is_traced
 from jfda._core.runtime.pytree import Pytree, static
 
 
@@ -94,7 +94,7 @@ def shardable(fit: F) -> F:
 
             args, options = tuple(map(view, args)), view(options)
         with context:
-            return precise(fit)(*args, **options)
+            return fit(*args, **options)
 
     return cast(F, wrapped)
 

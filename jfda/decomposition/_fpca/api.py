@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jfda._core.inputs.sample import Sample, fit_sample, read_padded_sample
+from jfda._core.results.entry import estimator
 from jfda._core.results.status import announce
 from jfda._core.runtime.sharding import shardable
 from jfda._types import BasisLike, CurvesLike, PenaltyLike, Times
@@ -25,6 +26,7 @@ _SPARSE_SHARE = 1 / 3
 _FEW_POINTS, _SPARSE_SHARE_IF_FEW = 8, 0.6
 
 
+@estimator
 @shardable
 def fpca(
     y: CurvesLike,

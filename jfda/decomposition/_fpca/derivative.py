@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
 from jfda._core.inputs.sample import read_padded_sample
+from jfda._core.results.entry import estimator
 from jfda._core.runtime.precision import is_traced
 from jfda._core.runtime.sharding import shardable
 from jfda._types import BasisLike, CurvesLike, PenaltyLike, Times
@@ -20,6 +21,7 @@ ADDITIVE = (Difference(2), Difference(3))
 OMEGAS = (0.0, 0.003, 0.02, 0.1, 0.4, 1.0)
 
 
+@estimator
 @shardable
 def derivative_fpca(
     y: CurvesLike,

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from jfda._core.algebra.eigen import leading_eigh
 from jfda._core.inputs import checks
 from jfda._core.inputs.variables import each, read_variables
+from jfda._core.results.entry import estimator
 from jfda._core.results.status import Status, announce, flagged
 from jfda._core.results.summary import count
 from jfda._core.runtime.compile import on_device
@@ -26,7 +27,6 @@ from jfda._core.runtime.precision import (
     is_traced,
     namespace,
     on_host,
-    precise,
     safe_sqrt,
     to_dtype,
     unit,
@@ -55,7 +55,7 @@ class _Share(NamedTuple):
     modes: Float[Array, "r L"]
 
 
-@precise
+@estimator
 def multivariate_fpca(
     ys: Sequence[CurvesLike],
     ts: PerVariable[Times] | None = None,

@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from jfda._core.inputs import checks
 from jfda._core.inputs.sample import Sample, fit_sample, read_sample
+from jfda._core.results.entry import estimator
 from jfda._core.results.status import Status, announce, holds, known, warn
 from jfda._core.results.summary import count, figure
 from jfda._core.runtime.compile import outside_transforms
-from jfda._core.runtime.precision import precise, to_dtype
+from jfda._core.runtime.precision import to_dtype
 from jfda._core.runtime.pytree import freeze
 from jfda._types import BasisLike, CurvesLike, Times
 from jfda.basis import Basis, BSplineBasis, Curves
@@ -32,7 +33,7 @@ _DOMAIN_TOLERANCE = 1e-6
 Bases: TypeAlias = BasisLike | Sequence[BasisLike] | NDArray[np.integer]
 
 
-@precise
+@estimator
 def joint_fpca(
     y: CurvesLike,
     t: Times | None,

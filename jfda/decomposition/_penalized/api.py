@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 from jfda._core.inputs.choice import Choice, read_choice
 from jfda._core.inputs.sample import Sample, read_sample
 from jfda._core.inputs.variables import each, read_variables
+from jfda._core.results.entry import estimator
 from jfda._core.results.status import announce
 from jfda._core.results.summary import count
 from jfda._core.runtime.padding import first_rows, pad_rows, padded_size
-from jfda._core.runtime.precision import namespace, precise, working_dtype
+from jfda._core.runtime.precision import namespace, working_dtype
 from jfda._core.runtime.pytree import freeze
 from jfda._core.runtime.rows import as_input
 from jfda._types import BasisLike, CurvesLike, Number, PerVariable, Times
@@ -25,7 +26,7 @@ from jfda.decomposition._shared.model import Model, with_unused_times
 from jfda.decomposition._shared.result import FPCAFit, Variable
 
 
-@precise
+@estimator
 def penalized_fpca(
     y: PerVariable[CurvesLike],
     t: PerVariable[Times | None],

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jfda._core.algebra import linalg
+from jfda._core.inputs.containers import unpacked
 from jfda._core.inputs.sample import Sample, read_sample
 from jfda._core.runtime.chunks import chunk_size, in_chunks
 from jfda._core.runtime.compile import kernel, on_device
@@ -50,9 +51,9 @@ class Model(Pytree):
 
     def read(self, y: Any, t: Any, mask: Any, name: str = "y") -> Sample:
         """New curves, on the training times unless `t` is given."""
-        if t is None and self.t is None:
+        if self.t is None and (t := unpacked(y, t, mask, name)[1]) is None:
             raise ValueError("the training curves had their own times, so pass t for the new ones")
-        return read_sample(y, thaw(self.t) if t is None else t, mask, name).with_gaps()
+        return read_sample(y, t, mask, name, t if self.t is None else thaw(self.t)).with_gaps()
 
     def score(self, sample: Sample) -> tuple[Float[Array, "n k"], Float[Array, "*n k k"]]:
         """The curves' scores, and the covariance of their errors: one matrix if they share it."""

@@ -19,7 +19,7 @@ from jfda._core.runtime.chunks import chunk_size, in_chunks
 from jfda._core.runtime.compile import kernel
 from jfda._core.runtime.host import product, transposed
 from jfda._core.runtime.memory import require_result
-from jfda._core.runtime.precision import precise, safe_sqrt, to_dtype, working_dtype
+from jfda._core.runtime.precision import safe_sqrt, to_dtype, working_dtype
 from jfda._core.runtime.pytree import static
 from jfda._types import CurvesLike, PerVariable, Times
 from jfda.basis import Basis, Curves
@@ -119,7 +119,6 @@ class FPCAFit(Fit):
         """The covariance of each curve's true scores, given its observations."""
         return jnp.broadcast_to(self._score_covariance, (*self.scores.shape, self.n_components))
 
-    @precise
     def covariance(self, s: Times, t: Times | None = None) -> Array | Any:
         """The smoothed covariance between the times `s` and `t`, from every component.
 
@@ -141,7 +140,6 @@ class FPCAFit(Fit):
         """The scores of new curves, observed at `t` or else at the training times."""
         return self.with_curves(y, t, mask=mask).scores
 
-    @precise
     def with_curves(
         self, y: PerVariable[CurvesLike], t: Times | None = None, *, mask: ArrayLike | None = None
     ) -> Self:
@@ -164,7 +162,6 @@ class FPCAFit(Fit):
             scores, covariance = scores[0], covariance.reshape(covariance.shape[-2:])
         return self._replace(scores=scores, _score_covariance=covariance)
 
-    @precise
     def inverse_transform(self, scores: ArrayLike) -> Curves | Any:
         """The `Curves` that are the mean plus the eigenfunctions, weighted by `scores` (..., k)."""
         values = checks.numeric(scores, "scores")
@@ -179,7 +176,6 @@ class FPCAFit(Fit):
             [Curves(m.basis, m.coefficients + product(values, f.coefficients.T)) for m, f in pairs]
         )
 
-    @precise
     def band(
         self, t: Times, level: float = 0.95, simultaneous: bool = False
     ) -> tuple[Array, Array] | Any:

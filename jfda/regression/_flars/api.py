@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
+from jfda._core.results.entry import estimator
 from jfda._core.results.status import announce, holds, warn
 from jfda._core.runtime.precision import is_traced
 from jfda._types import BasisLike, Number, PerName, Predictors, Times
@@ -20,6 +21,7 @@ DEFAULT_STEPS = 20
 DEFAULT_FOLDS = 5
 
 
+@estimator
 def flars(
     x: Predictors,
     y: ArrayLike,

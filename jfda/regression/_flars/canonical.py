@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jfda._core.results import summary
+from jfda._core.results.entry import estimator
 from jfda._core.results.fit import Fit
 from jfda._core.results.status import announce
 from jfda._core.runtime.precision import is_traced
@@ -39,6 +40,7 @@ class CanonicalCorrelation(Fit):
         return [f"{summary.figure(self.correlation)} with {predictors}"]
 
 
+@estimator
 def canonical_correlation(
     x: Predictors,
     y: ArrayLike,

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
+from jfda._core.results.entry import estimator
 from jfda._core.results.status import announce
 from jfda._core.runtime.sharding import Padded, shardable
 from jfda._types import BasisCandidates, Column, CurvesLike, PenaltyLike, PerName, Predictors, Times
@@ -23,6 +24,7 @@ from jfda.regression._terms.base import Term
 from jfda.regression._terms.predictors import common_dtype, named, read_terms
 
 
+@estimator
 @shardable
 def glm(
     x: Predictors,

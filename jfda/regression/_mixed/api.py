@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
 from jfda._core.inputs.groups import read_groups
+from jfda._core.results.entry import estimator
 from jfda._core.results.status import announce, holds
 from jfda._core.runtime.precision import is_traced, to_dtype
 from jfda._core.runtime.pytree import Frozen
@@ -22,6 +23,7 @@ from jfda.regression._mixed.solve import estimate
 from jfda.regression._terms.predictors import common_dtype, named, read_terms
 
 
+@estimator
 def mixed_model(
     x: Predictors,
     y: ArrayLike,

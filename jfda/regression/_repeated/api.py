@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
+from jfda._core.results.entry import estimator
 from jfda._core.results.status import announce, holds
 from jfda._core.runtime.precision import is_traced
 from jfda._types import BasisCandidates, CurvesLike, PenaltyLike, PerName, Predictors, Times
@@ -31,6 +32,7 @@ _CAUSES = {
 }
 
 
+@estimator
 def repeated_stimulus_glm(
     x: Predictors,
     y: ArrayLike,

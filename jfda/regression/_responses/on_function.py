@@ -4,6 +4,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
+from jfda._core.results.entry import estimator
 from jfda._types import BasisLike, CurvesLike, PenaltyLike, PerName, Predictors, Times
 from jfda.basis import Curves
 from jfda.basis._internal import Surface, TimePoints
@@ -47,6 +48,7 @@ class FunctionOnFunctionFit(ResponseFit):
         return self.coefficients[names[0] if only else checks.option(name, "name", names)](s, t)
 
 
+@estimator
 def function_on_function(
     x: Predictors,
     y: CurvesLike | Curves,

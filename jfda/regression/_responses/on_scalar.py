@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
 from jfda._core.results import bands
+from jfda._core.results.entry import estimator
 from jfda._core.runtime.precision import precise, ratio
 from jfda._types import BasisLike, CurvesLike, PenaltyLike, PerName, Predictors, Times
 from jfda.basis import Curves
@@ -102,6 +103,7 @@ class FunctionOnScalarFit(ResponseFit):
         return jnp.moveaxis(errors(t), len(shape), -1)
 
 
+@estimator
 def function_on_scalar(
     x: Predictors,
     y: CurvesLike | Curves,

@@ -74,7 +74,7 @@ class Functional(Term):
             value, t = value(thaw(self.t)), None
         elif t is None and self.form != "grid":
             raise ValueError(f"{self.label} was not fitted on one grid, so pass its times as t")
-        sample = read_sample(value, thaw(self.t) if t is None else t, mask, self.label)
+        sample = read_sample(value, t, mask, self.label, thaw(self.t))
         same = t is None or (
             not is_traced(sample.t, self.t) and freeze(sample.t) == freeze(thaw(self.t))
         )

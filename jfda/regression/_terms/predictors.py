@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jfda._core.inputs import checks
-from jfda._core.inputs.sample import is_ragged
+from jfda._core.inputs.checks import is_ragged
 from jfda._core.runtime.precision import on_host, working_dtype
 from jfda.basis import Curves
 from jfda.basis._internal import read_penalty

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from jfda._core.inputs import checks
 from jfda._core.inputs.sample import Sample, read_sample
 from jfda._core.optimise.search import Path
+from jfda._core.results.entry import estimator
 from jfda._core.results.status import Status, announce, holds, known, warn
 from jfda._core.results.summary import count
 from jfda._core.runtime.precision import HostArray, constant, epsilon, namespace, on_host
@@ -26,6 +27,7 @@ Criterion: TypeAlias = Literal["gcv", "cv"]
 _COARSEST, _FARTHEST = 0.1, 100
 
 
+@estimator
 def local_polynomial(
     y: CurvesLike,
     t: Times | None = None,

@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 from jfda._core.inputs.choice import Choice, read_choice
 from jfda._core.inputs.sample import Sample, fit_sample, read_sample
 from jfda._core.optimise.search import Path
+from jfda._core.results.entry import estimator
 from jfda._core.results.status import announce
-from jfda._core.runtime.precision import constant, is_traced, precise
+from jfda._core.runtime.precision import constant, is_traced
 from jfda._core.runtime.rows import Reducer, reduce_rows
 from jfda._types import BasisLike, CurvesLike, Number, PenaltyLike, Times
 from jfda.basis import Basis, Curves, Penalty
@@ -29,7 +30,7 @@ _IRREPLACEABLE = (
 )
 
 
-@precise
+@estimator
 def smooth_mean(
     y: CurvesLike,
     t: Times | None = None,

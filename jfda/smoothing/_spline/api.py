@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from jfda._core.inputs import checks
 from jfda._core.inputs.choice import read_choice
 from jfda._core.inputs.sample import Sample, fit_sample, read_padded_sample, read_sample
+from jfda._core.results.entry import estimator
 from jfda._core.results.status import Status, announce, holds, warn
 from jfda._core.runtime.padding import by_row
 from jfda._core.runtime.precision import namespace
@@ -30,6 +31,7 @@ Criterion: TypeAlias = Literal["gcv", "loo", "reml"]
 CRITERIA = get_args(Criterion)
 
 
+@estimator
 @shardable
 def smooth(
     y: CurvesLike,

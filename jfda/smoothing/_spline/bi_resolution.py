@@ -3,7 +3,7 @@
 from typing import Any
 
 from jfda._core.inputs import checks
-from jfda._core.runtime.precision import precise
+from jfda._core.results.entry import estimator
 from jfda._types import BasisLike, CurvesLike, PenaltyLike, Times
 from jfda.basis import Basis, BSplineBasis, Curves
 from jfda.basis._internal import Joined, OnSecond, read_penalty
@@ -27,7 +27,7 @@ class BiResolutionFit(SmoothFit):
         return Curves(second, self.curves.coefficients[..., -second.n_basis :])
 
 
-@precise
+@estimator
 def bi_resolution(
     y: CurvesLike,
     t: Times | None = None,

@@ -6,7 +6,7 @@ import numpy as np
 
 from jfda._core.inputs import checks
 from jfda._core.inputs.choice import Choice
-from jfda._core.inputs.sample import Sample, is_ragged, padded
+from jfda._core.inputs.sample import Sample, padded
 from jfda._core.runtime.precision import is_traced, namespace, on_host
 
 #: A weight matrix may be asymmetric by this share, as an inverse computed in float32 is.
@@ -25,7 +25,9 @@ def read_weights(value: Any, sample: Sample) -> Weights:
     if value is None:
         return Weights()
     n, p = sample.y.shape
-    weights = on_host(checks.numeric(padded(value) if is_ragged(value) else value, "weights"))
+    weights = on_host(
+        checks.numeric(padded(value) if checks.is_ragged(value) else value, "weights")
+    )
     if weights.shape not in ((p,), (n, p), (p, p), (n, 1, p), (1, p, p)):
         raise ValueError(
             f"weights must have shape {(p,)}, {(n, p)} or, as a matrix, {(p, p)}; "
