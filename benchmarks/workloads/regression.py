@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit
 
 import jfda
-from benchmarks.harness import Peer, Workload
+from benchmarks.harness import Baseline, Peer, Workload
 from benchmarks.workloads import curves
 
 K, LAMS = 20, np.logspace(-7, 0, 20)
@@ -87,5 +87,10 @@ WORKLOADS = [
         "logistic glm, 1,000,000 x 50, K = 20, REML",
         make=lambda scale: labelled(1_000_000 * scale, 50),
         fit=lambda d: jfda.glm(d["y"], d["labels"], d["t"], family="binomial", basis=K),
+        baseline=Baseline(
+            "the fit at a fixed lambda",
+            lambda d: jfda.glm(d["y"], d["labels"], d["t"], family="binomial", basis=K, lam=1e-5),
+            target=3,
+        ),
     ),
 ]

@@ -38,8 +38,12 @@ def criterion(
 def _reml(problem: GLMProblem, solved: GLMSolution, penalty: Array, penalised: Array) -> Array:
     """Laplace's -2 log restricted likelihood: D + theta'S theta + log|Z'WZ + S| - log|S|+."""
     misfit = solved.deviance + penalty @ solved.theta**2
-    pivot_ratios = jnp.diagonal(solved.factor) ** 2 / jnp.where(penalised, penalty, 1)
     if problem.family.gaussian:  # with the noise variance profiled out
         contrasts = problem.count - jnp.sum(~penalised)
         misfit = contrasts * jnp.log(misfit / problem.count + epsilon(misfit) ** 2)
-    return misfit + jnp.log(pivot_ratios).sum()
+    return misfit + log_determinant(solved.factor, penalty, penalised)
+
+
+def log_determinant(factor: Array, penalty: Array, penalised: Array) -> Array:
+    """log|Z'WZ + S| - log|S|+, from the triangle of the first."""
+    return jnp.log(jnp.diagonal(factor) ** 2 / jnp.where(penalised, penalty, 1)).sum()

@@ -1,6 +1,7 @@
 """The kernel of a GLM: from the design's columns to a fit and its figures."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +12,18 @@ from jaxtyping import Array, Bool, Float
 
 from jfda._core.algebra import linalg
 from jfda._core.optimise.many import warm_scan
-from jfda._core.results.status import first_failure, nonfinite
+from jfda._core.results.status import Status, first_failure, known, nonfinite
 from jfda._core.runtime import precision
-from jfda._core.runtime.compile import kernel
+from jfda._core.runtime.compile import beyond_gradients, kernel, outside_transforms
+from jfda._core.runtime.padding import first_rows, pad_rows, padded_size
 from jfda._core.runtime.precision import ratio
 from jfda._core.runtime.pytree import Pytree
+from jfda._core.runtime.sharding import is_sharded
 from jfda.regression._engine.criteria import criterion
 from jfda.regression._engine.families import Family
 from jfda.regression._engine.smoothness import Smoothness
 from jfda.regression._engine.solve import GLMProblem, GLMSolution, explained, separated, solve
+from jfda.regression._engine.working import working_reml
 from jfda.regression._terms.predictors import joined
 
 #: The null model starts at its solution but for the offset, so a few Newton steps settle it. They
@@ -27,6 +31,11 @@ from jfda.regression._terms.predictors import joined
 _NULL_STEPS, _LONGEST_NULL_STEP = 12, 2
 #: About float32's smallest number: the root of a variance of zero has no derivative.
 _LEAST_VARIANCE = 1e-37
+#: From this many rows the deviance is so nearly quadratic that REML can search a working model.
+MANY_ROWS = 50_000
+#: A design of at most this many values is fitted in a twentieth of a second even by
+#: unoptimised code, which compiles five times faster.
+_FEW_VALUES = 2**15
 
 
 class GLMRows(Pytree):
@@ -36,6 +45,16 @@ class GLMRows(Pytree):
     origin: Any
     weights: Any
     offset: Any
+
+    def padded(self, size: int) -> "GLMRows":
+        """With copies of the first row that have no weight."""
+        weights = np.ones((), self.y.dtype) if self.weights is None else self.weights
+        if not weights.ndim:
+            weights = np.full(len(self.y), jax.device_get(weights))
+        offset = pad_rows(self.offset, size) if np.ndim(self.offset) else self.offset
+        return self._replace(
+            y=pad_rows(self.y, size), weights=pad_rows(weights, size, 0), offset=offset
+        )
 
 
 class Estimate(Pytree):
@@ -61,37 +80,79 @@ class Estimate(Pytree):
 
     def first_rows(self, n: int) -> "Estimate":
         """The same fit without the later rows, which must have no weight."""
+        return self._with_rows(lambda rows, _: first_rows(rows, n))
 
-        def cut(rows: Array) -> Array:  # on the host, where slicing compiles nothing
-            return jax.device_put(np.asarray(rows)[:n])
+    def padded(self) -> "Estimate":
+        """The same fit with added rows of no weight, for a kernel that should not see n."""
+        size = padded_size(self.problem.whitened, _row_cost(len(self.theta)))
+        return self._with_rows(lambda rows, fill: pad_rows(rows, size, fill))
 
+    def _with_rows(self, change: Callable[[Array, Any], Array]) -> "Estimate":
         problem = self.problem._replace(
-            whitened=cut(self.problem.whitened),
-            y=cut(self.problem.y),
-            weights=cut(self.problem.weights),
-            offset=cut(self.problem.offset),
+            whitened=change(self.problem.whitened, None),
+            y=change(self.problem.y, None),
+            weights=change(self.problem.weights, 0),
+            offset=change(self.problem.offset, None),
         )
-        solved = self.solved._replace(eta=cut(self.solved.eta))
-        return self._replace(problem=problem, solved=solved, eta=cut(self.eta), y=cut(self.y))
+        solved = self.solved._replace(eta=change(self.solved.eta, None))
+        eta, y = change(self.eta, None), change(self.y, None)
+        return self._replace(problem=problem, solved=solved, eta=eta, y=y)
 
 
-@kernel(tight_loops=True)
+#: The fit; each curve's lambda, its lambdas tried and their scores; and the aliased columns.
+Outcome: TypeAlias = tuple[Estimate, tuple[Any, ...], Bool[Array, " d"]]
+
+
+def _row_cost(columns: int) -> int:
+    """A row's share of a cross-product."""
+    return columns**2
+
+
 def estimate(
     blocks: list[Float[Array, "n width"]], rows: GLMRows, family: Family, smoothness: Smoothness
-) -> tuple[Estimate, tuple[Any, ...], Bool[Array, " d"]]:
-    """The fit; each curve's lambda, its lambdas tried and their scores; and the aliased columns."""
+) -> Outcome:
+    """Fit by the kernel that suits the size, on rows padded so that it serves nearby sizes too."""
+    if not outside_transforms():
+        return _tight(blocks, rows, family, smoothness)
+    n, columns = len(rows.y), 1 + sum(block.shape[1] for block in blocks)
+    each = [x for x in (rows.y, rows.weights, rows.offset) if np.ndim(x)]
+    size = padded_size([blocks, each], _row_cost(columns))
+    if not any(map(is_sharded, [*blocks, *each])):
+        blocks, rows = pad_rows(blocks, size), rows.padded(size)
+    arguments = blocks, rows, family, smoothness
+    refits = smoothness.method == "loo" and not family.gaussian
+    outcome = None
+    if n >= MANY_ROWS and not family.gaussian and smoothness.method == "reml":
+        outcome = _tight(*arguments, working=True) if any(smoothness.free) else None
+    if outcome is None or known(outcome[0].status) is not Status.OK:
+        outcome = (_tight if refits or size * columns > _FEW_VALUES else _quick)(*arguments)
+    return outcome[0].first_rows(n), *outcome[1:]
+
+
+def _estimate(
+    blocks: list[Array],
+    rows: GLMRows,
+    family: Family,
+    smoothness: Smoothness,
+    working: bool = False,
+) -> Outcome:
     problem, level, unit = scaled_problem(joined(blocks, rows.y), rows, family)
     smoothness = smoothness.anchored(problem)
-    lam, warm, path, settled = smoothness.select(
-        Partial(_scored_fit, problem, smoothness), problem, warm_scan, problem.start()
-    )
+    if working:
+        lam, warm, path, settled = working_reml(problem, smoothness)
+    else:
+        lam, warm, path, settled = smoothness.select(
+            Partial(_scored_fit, problem, smoothness), problem, warm_scan, problem.start()
+        )
     penalty = smoothness.diagonal(lam)
-    solved = solve(problem, penalty, warm, expected=True)
+    solved = solve(problem, penalty, warm, expected=True, differentiable=not beyond_gradients())
     aliased = explained(problem, penalty > 0)
 
     df, null = solved.df.sum(), _null_deviance(problem)
     variance = ratio(solved.deviance, jnp.maximum(problem.count - df, 0)) if family.gaussian else 1
     inverse = linalg.solve_triangular(solved.factor, jnp.eye(len(warm), dtype=warm.dtype))
+    # Without noise the criterion is rounding, and every small lambda gives the same fit.
+    settled |= family.gaussian & (solved.deviance <= precision.epsilon(null) ** 1.5 * null)
     status = first_failure(
         INVALID=family.refuses(rows.y).any()
         | jnp.any(problem.weights < 0)
@@ -123,6 +184,10 @@ def estimate(
     else:
         scores = path.scores
     return found, (list(lam), list(path.lams.T), smoothness.in_units(scores, unit)), aliased
+
+
+_tight = kernel("working", tight_loops=True)(_estimate)
+_quick = kernel(brief=True)(_estimate)
 
 
 def _scored_fit(

@@ -10,6 +10,9 @@ from jaxtyping import Array
 
 from jfda._core.inputs import checks
 from jfda._core.optimise.search import with_slope
+from jfda._core.results.status import holds
+from jfda._core.runtime.compile import kernel
+from jfda._core.runtime.padding import in_host_memory
 from jfda._core.runtime.precision import is_traced
 from jfda._core.runtime.pytree import Pytree, static
 
@@ -119,20 +122,36 @@ def read_response(y: Any, family: Family) -> tuple[Any, tuple[Any, ...] | None]:
         raise ValueError(f"y must hold one response for each row, with shape (n,); got {y.shape}")
     if is_traced(y) or not getattr(y, "is_fully_addressable", True):
         return y, classes
-    checks.finite(y, "y")
-    if (bad := np.asarray(family.refuses(np.asarray(y)))).any():
+    values = in_host_memory(y)
+    checks.finite(values, "y")
+    if holds((bad := family.refuses(values)).any()):
+        y, bad = jax.device_get((y, bad))
         wanted = "two classes, or shares from 0 to 1" if family.name == "binomial" else "counts"
         raise ValueError(
             f"y{checks.position(bad)} is {y[bad][0]}, but {family.name} y must hold {wanted}"
         )
-    if family.name == "poisson" and not y.any():
+    if family.name == "poisson" and holds(~values.any()):
         raise ValueError("y is zero in every row, so its log mean has no finite estimate")
     return y, classes
+
+
+@kernel(brief=True)
+def _extremes(y: Array) -> tuple[Array, ...]:
+    """The least and the greatest, whether there are just those two, and whether any is a share."""
+    low, high = y.min(), y.max()
+    return low, high, (low < high) & jnp.all((y == low) | (y == high)), jnp.any((y > 0) & (y < 1))
 
 
 def _read_labels(y: Any) -> tuple[Any, tuple[Any, ...] | None]:
     if not getattr(y, "is_fully_addressable", True):
         return y, None
+    if isinstance(in_host_memory(y), jax.Array):
+        low, high, two, shares = jax.device_get(_extremes(y))
+        if shares:
+            return y, None
+        if two:
+            return y if (low, high) == (0, 1) else y == high, (low.item(), high.item())
+        y = jax.device_get(y)  # to say what is wrong with it
     labels = checks.labels(y, "y")
     numeric = labels.dtype.kind in "biuf"
     classes = np.unique(labels)

@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array
 
 from jfda._core.inputs import checks
 from jfda._core.results.status import holds
+from jfda._core.runtime.padding import in_host_memory
 from jfda._core.runtime.precision import on_host
 from jfda.regression._engine.estimate import GLMRows
 from jfda.regression._engine.families import Family
@@ -20,7 +22,7 @@ def read_rows(y: Any, weights: Any, offset: Any, family: Family, dtype: np.dtype
     def each(value: Any, name: str) -> Any:
         if value is None:
             return None
-        values = checks.numeric(value, name)
+        values = in_host_memory(checks.numeric(value, name))
         if values.shape not in ((), y.shape):
             raise ValueError(f"{name} has shape {values.shape}, but y has shape {y.shape}")
         checks.finite(values, name)
@@ -30,7 +32,7 @@ def read_rows(y: Any, weights: Any, offset: Any, family: Family, dtype: np.dtype
     if weights is not None and (holds(weights < 0) or holds(~weights.any())):
         raise ValueError("weights must be zero or positive, and not all zero")
     origin = on_host(y[0]) if family.gaussian and isinstance(y, np.ndarray) else np.zeros(())
-    y = y - origin if origin else y
+    y = y - origin if origin else in_host_memory(y)
     return GLMRows(y=y.astype(dtype), origin=origin.astype(dtype), weights=weights, offset=offset)
 
 
@@ -39,8 +41,9 @@ def require_identified(terms: tuple[Term, ...], aliased: Any, weights: Array) ->
         raise ValueError(f"{lone[0].label} is constant: it has only one level. Drop it")
     if not holds(aliased):
         return
-    first, aliased = int(np.argmax(aliased)), np.asarray(aliased)
-    where, n = spans(terms), int((weights > 0).sum())
+    aliased = jax.device_get(aliased)
+    first = int(np.argmax(aliased))
+    where, n = spans(terms), int(jax.device_get((weights > 0).sum()))
     term = next(term for term in terms if first < where[term.name].stop)
     if len(aliased) > n and np.sum(~aliased) >= n:
         cause = f"there are more unpenalised coefficients than the {n} rows"

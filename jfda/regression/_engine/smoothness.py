@@ -73,16 +73,20 @@ class Smoothness(Pytree):
         """The columns that these lambdas act on."""
         return lam @ self.roughness > 0
 
+    def lambdas(self, problem: GLMProblem) -> Lambdas:
+        """Where to search."""
+        free = np.flatnonzero(self.free)
+        bounds = log_lam_bounds(problem, self.roughness[free]) if len(free) else jnp.zeros((2, 0))
+        return Lambdas(candidates=self.candidates, free=free, bounds=bounds)
+
     def select(self, score: Partial, problem: GLMProblem, scan: Scan, start: Any) -> ChosenLambdas:
         """The lambdas as given, or those with the least `score`, a criterion of `select_many`."""
-        candidates, free = self.candidates, np.flatnonzero(self.free)
+        candidates = self.candidates
         if self.method == "fixed":
             path = Path(candidates, jnp.zeros(1, candidates.dtype))
             return ChosenLambdas(lam=candidates[0], warm=start, path=path, settled=jnp.bool(True))
-        bounds = log_lam_bounds(problem, self.roughness[free]) if len(free) else jnp.zeros((2, 0))
-        lambdas = Lambdas(candidates=candidates, free=free, bounds=bounds)
         rows = None if self.method == "reml" else problem.count
-        chosen = select_many(score, lambdas, scan=scan, start=start, rows=rows)
+        chosen = select_many(score, self.lambdas(problem), scan=scan, start=start, rows=rows)
         return chosen._replace(settled=chosen.settled & jnp.isfinite(chosen.path.scores.min()))
 
     def in_units(self, scores: Array, unit: Array) -> Array:
@@ -187,7 +191,7 @@ def report(
 
 def log_lam_bounds(problem: GLMProblem, roughness: Float[Array, "m d"]) -> Float[Array, "2 m"]:
     """From well below where the penalty touches any column to well above where it holds all."""
-    null_eta = problem.start()[0] + problem.offset.mean()
+    null_eta = problem.start()[0] + problem.offset.mean(where=problem.weights > 0)
     information = jnp.sum(problem.root**2, axis=0) * problem.family.information(null_eta)
     largest = jnp.max(information * (roughness > 0), axis=1, keepdims=True)
     information = information + _FAINTEST * largest + 1e-20

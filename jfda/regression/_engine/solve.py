@@ -9,6 +9,7 @@ Throughout, `penalty` is the diagonal of lambda S, which is diagonal in the desi
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -23,7 +24,7 @@ from jfda.regression._engine.families import Family
 #: Newton's method needs about ten steps, unless the outcomes are separated and it never ends.
 _MOST_STEPS = 60
 #: A Poisson step from far below can overshoot by many orders of magnitude.
-_SHORTEST = 2.0**-30
+SHORTEST = 2.0**-30
 #: The rounding in a deviance or a linear predictor, in epsilons: each is a long sum.
 _ROUNDING = 1e3
 #: An iteration that runs out of steps within this many tolerances still counts as converged.
@@ -86,6 +87,7 @@ class GLMProblem(Pytree):
         slopes = self.weights * self.family.slope(self.y, self.eta(theta) if eta is None else eta)
         return slopes @ self.whitened @ self.whitener + penalty * theta
 
+    @jax.jit
     def weighted_root(self, weights: Float[Array, " n"]) -> Float[Array, "d d"]:
         """A root of Z' diag(weights) Z."""
         gram = self.whitened.T @ (weights[:, None] * self.whitened)
@@ -124,6 +126,7 @@ class GLMSolution(Pytree):
     converged: Bool[Array, ""]
 
 
+@jax.jit  # here and below, so that a kernel which calls it many times traces it once
 def penalised(root: Float[Array, "d d"], penalty: Float[Array, " d"]) -> tuple[Array, Array]:
     """The QR factorisation of a root of the information above that of the penalty."""
     return linalg.qr(jnp.concatenate([root, jnp.diag(safe_sqrt(penalty))]))
@@ -134,15 +137,22 @@ def df_shares(q: Float[Array, "2d d"]) -> Float[Array, " d"]:
     return 1 - jnp.sum(q[q.shape[1] :] ** 2, axis=1)
 
 
-def solve(problem: GLMProblem, penalty: Array, start: Array, expected: bool = False) -> GLMSolution:
+def solve(
+    problem: GLMProblem,
+    penalty: Array,
+    start: Array,
+    expected: bool = False,
+    differentiable: bool = True,
+) -> GLMSolution:
     """The fit at one penalty, with implicit derivatives. `expected` asks for Fisher information."""
     minimum = _least_squares if problem.family.gaussian else _newton
     theta, factor, converged = minimum(*lax.stop_gradient((problem, penalty, start)))
-    theta = at_root(
-        lambda theta: problem.gradient(theta, penalty),
-        theta,
-        solve=lambda b: linalg.cho_solve(factor.T, b),
-    )
+    if differentiable:
+        theta = at_root(
+            lambda theta: problem.gradient(theta, penalty),
+            theta,
+            solve=lambda b: linalg.cho_solve(factor.T, b),
+        )
     eta = problem.eta(theta)
     q, r = penalised(problem.information_root(eta, expected), penalty)
     deviance = problem.deviance(eta)
@@ -156,6 +166,12 @@ def step_tolerance(x: Array) -> float:
     return 3 * max(epsilon(x) ** 0.5, _ROUNDING * epsilon(x))
 
 
+def ceiling(objective: Array) -> Array:
+    """The most that an objective may become in a step, given its rounding."""
+    return objective * (1 + _ROUNDING * epsilon(objective))
+
+
+@jax.jit
 def _least_squares(problem: GLMProblem, penalty: Array, like: Array) -> tuple[Array, Array, Array]:
     """One Newton step from zero solves it, and a second removes the rounding of the first."""
     factor = penalised(problem.root, penalty)[1]
@@ -176,6 +192,7 @@ class _ScoringState(NamedTuple):
     steps: Any
 
 
+@jax.jit
 def _newton(problem: GLMProblem, penalty: Array, theta: Array) -> tuple[Array, Array, Array]:
     """The minimum, the triangle of its Hessian, and whether it converged."""
 
@@ -188,8 +205,8 @@ def _newton(problem: GLMProblem, penalty: Array, theta: Array) -> tuple[Array, A
         change = problem.whitened @ (problem.whitener @ move)
         size, value = backtrack(
             lambda size: objective(now.theta + size * move, now.eta + size * change),
-            ceiling=now.objective * (1 + _ROUNDING * epsilon(theta)),
-            shortest=_SHORTEST,
+            ceiling=ceiling(now.objective),
+            shortest=SHORTEST,
         )
         return _ScoringState(
             theta=now.theta + size * move,

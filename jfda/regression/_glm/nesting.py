@@ -21,7 +21,7 @@ def require_nested(
     ]
     if families[0] != families[1]:
         raise ValueError(f"the fits differ in family: {' and '.join(families)}")
-    if ours.y.shape != theirs.y.shape or holds(~same_rows(ours, theirs)):
+    if ours.y.shape != theirs.y.shape or holds(~same_rows(ours.padded(), theirs.padded())):
         raise ValueError("the fits are of different data. Give both the same y, weights and offset")
     terms = {term.name: term for term in our_terms}
     for term in their_terms:
@@ -32,7 +32,7 @@ def require_nested(
             )
         if _differ(term, terms[term.name]):
             raise ValueError(f"the fits are of different data: {term.label} is not the same")
-    if holds(~adds_df(ours, theirs)):
+    if holds(~adds_df(ours.df, theirs.df)):
         raise ValueError(
             "this fit has no more degrees of freedom than the other. Call larger.compare(smaller), "
             "with the same lam for the curves that they share"

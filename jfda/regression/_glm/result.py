@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -15,7 +16,8 @@ from jfda._core.results.fit import Fit
 from jfda._core.results.summary import count, figure
 from jfda._core.results.tails import Significance
 from jfda._core.runtime.compile import kernel
-from jfda._core.runtime.precision import is_traced, precise
+from jfda._core.runtime.padding import by_row, first_rows
+from jfda._core.runtime.precision import is_traced, namespace, precise
 from jfda._core.runtime.pytree import static
 from jfda._types import CurvesLike, Number, PerName, Predictors, Times
 from jfda.basis import Curves
@@ -29,7 +31,8 @@ from jfda.regression._inference.curve_test import penalised_test
 from jfda.regression._inference.wald import ResidualKind
 from jfda.regression._terms.base import Categorical, Term
 from jfda.regression._terms.functional import Functional
-from jfda.regression._terms.predictors import basis_candidates, joined, new_columns, spans
+from jfda.regression._terms.predictors import basis_candidates, new_columns, spans
+from jfda.regression._terms.steps import light
 
 
 class GLMFit(Fit):
@@ -88,7 +91,7 @@ class GLMFit(Fit):
     @property
     def r_squared(self) -> Array:
         """The share of the null deviance that the predictors explain."""
-        return wald.explained_share(self._estimate)
+        return wald.explained_share(self.deviance, self.null_deviance)
 
     @property
     def dispersion(self) -> Array:
@@ -105,12 +108,12 @@ class GLMFit(Fit):
     @property
     def loo_deviance(self) -> Array:
         """The deviance of predictions from exact refits without each row, at the same lambdas."""
-        return score(self._estimate, "loo")
+        return score(self._estimate.padded(), "loo")
 
     @property
     def fitted(self) -> Float[Array, " n"]:
         """The mean response of each training row."""
-        return self._family.mean(self._estimate.eta)
+        return _mean(self._estimate.eta, self._family)
 
     @precise
     def predict(
@@ -123,9 +126,8 @@ class GLMFit(Fit):
     ) -> Array:
         """The mean response of new rows. Their curves are on the training times, or on `t`."""
         blocks = new_columns(self._terms, x, t, mask)
-        return _predict(
-            blocks, self._estimate.theta, checks.numeric(offset, "offset"), self._family
-        )
+        offset = checks.numeric(offset, "offset")
+        return _mean(_eta(blocks, self._estimate.theta, offset), self._family)
 
     @precise
     def stderr(self, name: str, t: ArrayLike | None = None) -> Array:
@@ -144,7 +146,8 @@ class GLMFit(Fit):
 
     def residuals(self, kind: ResidualKind = "deviance") -> Float[Array, " n"]:
         """Each training row's "deviance", "pearson" or "response" residual."""
-        return wald.residuals(self._single, checks.option(kind, "kind", wald.RESIDUALS))
+        found, chosen = self._single, checks.option(kind, "kind", wald.RESIDUALS)
+        return first_rows(wald.residuals(found.padded(), chosen), len(found.y))
 
     @precise
     def test(self, name: str) -> Significance:
@@ -157,8 +160,8 @@ class GLMFit(Fit):
         found = self._single
         for term in self._terms:
             if term.name == name and isinstance(term, Functional):
-                return penalised_test(found, spans(self._terms)[name], term.roughness)
-        return wald.wald(found, *self._loadings(name, None))
+                return penalised_test(found.padded(), spans(self._terms)[name], term.roughness)
+        return wald.wald(*self._loadings(name, None), wald.residual_df(found))
 
     def compare(self, smaller: "GLMFit") -> Significance:
         """Test against a fit nested in this one: by partial F if Gaussian, or else by deviance.
@@ -168,7 +171,7 @@ class GLMFit(Fit):
         if not isinstance(smaller, GLMFit):
             raise TypeError(f"compare takes another fit, got {type(smaller).__name__}")
         require_nested(self._single, self._terms, smaller._single, smaller._terms)
-        return wald.nested(self._single, smaller._single)
+        return wald.nested(self._single.padded(), smaller._single.padded())
 
     def summary(self) -> str:
         """The estimates, their standard errors and the tests of `test`, as text."""
@@ -254,7 +257,9 @@ class GLMFit(Fit):
 
     def _basis_score(self) -> Array:
         """Restricted likelihoods cannot compare bases, so leave-one-out stands in for them."""
-        return score(self._estimate, self._method if self._method in ("gcv", "alo") else "loo")
+        return score(
+            self._estimate.padded(), self._method if self._method in ("gcv", "alo") else "loo"
+        )
 
     def _tests_by_f(self, curve: str) -> bool:
         return self._family.gaussian and bool(self.lam[curve] == 0)
@@ -295,10 +300,20 @@ def with_best_basis(fit: Callable[[Any], AnyGLMFit], basis: Any) -> AnyGLMFit:
     if is_traced(fits):
         raise ValueError("a list of bases chooses a shape, which a JAX transform cannot do")
     scores = jnp.stack([one._basis_score() for one in fits])
-    return fits[int(np.argmin(scores))]._replace(basis_scores=scores)
+    return fits[int(np.argmin(jax.device_get(scores)))]._replace(basis_scores=scores)
 
 
-@kernel()
-def _predict(blocks: list[Array], theta: Array, offset: Any, family: Family) -> Array:
-    like = blocks[0][:, 0] if blocks else jnp.zeros(jnp.size(offset), theta.dtype)
-    return family.mean(joined(blocks, like) @ theta + jnp.asarray(offset, theta.dtype))
+@light
+def _eta(blocks: list[Array], theta: Array, offset: Any) -> Array:
+    xp = namespace(theta)
+    terms = xp.concatenate(blocks, axis=1) @ theta[1:] if blocks else xp.zeros(1, theta.dtype)
+    return theta[0] + terms + xp.asarray(offset, theta.dtype)
+
+
+def _mean(eta: Array, family: Family) -> Array:
+    return eta if family.gaussian else by_row(_inverse_link, eta, family)
+
+
+@kernel(brief=True)
+def _inverse_link(eta: Array, family: Family) -> Array:
+    return family.mean(eta)

@@ -32,7 +32,8 @@ def summarise(
 ) -> Summary:
     """The fit's short form, then a table of coefficients and a table of curves."""
     gaussian = found.problem.family.gaussian
-    figures = f"null deviance {figure(found.null_deviance)}, {explained_share(found):.1%} explained"
+    share = explained_share(found.deviance, found.null_deviance)
+    figures = f"null deviance {figure(found.null_deviance)}, {share:.1%} explained"
     if gaussian:
         figures += f", {figure(residual_df(found))} residual df"
     if classes:
@@ -61,7 +62,7 @@ def coefficient_rows(
         return [[name, value, error, *_cells(test)]]
     rows: list[Cells] = [[f"{name} (against {levels[0]})", "", "", *_cells(test)]]
     for level, effect, own, spread in zip(levels[1:], value, loadings, error, strict=True):
-        rows.append([f"  {level}", effect, spread, *_cells(wald(found, effect, own))])
+        rows.append([f"  {level}", effect, spread, *_cells(wald(effect, own, residual_df(found)))])
     return rows
 
 

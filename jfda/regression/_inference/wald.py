@@ -10,6 +10,7 @@ from jfda._core.results.tails import Significance, significance
 from jfda._core.runtime.compile import kernel
 from jfda._core.runtime.precision import ratio, safe_sqrt
 from jfda.regression._engine.estimate import Estimate
+from jfda.regression._terms.steps import light
 
 ResidualKind = Literal["deviance", "pearson", "response"]
 RESIDUALS = ("deviance", "pearson", "response")
@@ -22,7 +23,12 @@ _SAME_DF = 1e-3
 
 def residual_df(found: Estimate) -> Array | None:
     """The degrees of freedom of the dispersion, or None if it is known."""
-    return found.problem.count - found.df if found.problem.family.gaussian else None
+    return _rows_less(found.problem.weights, found.df) if found.problem.family.gaussian else None
+
+
+@light
+def _rows_less(weights: Array, df: Array) -> Array:
+    return (weights > 0).sum().astype(df.dtype) - df
 
 
 @kernel("kind")
@@ -45,21 +51,21 @@ def residuals(found: Estimate, kind: str) -> Float[Array, " n"]:
 
 
 @kernel()
-def explained_share(found: Estimate) -> Array:
+def explained_share(deviance: Array, null_deviance: Array) -> Array:
     """The share of the null deviance that the fit removes."""
-    return ratio(found.null_deviance - found.deviance, found.null_deviance)
+    return ratio(null_deviance - deviance, null_deviance)
 
 
 @kernel()
 def wald(
-    found: Estimate, value: Float[Array, "*k"], loadings: Float[Array, "*k d"]
+    value: Float[Array, "*k"], loadings: Float[Array, "*k d"], residual_df: Array | None
 ) -> Significance:
     """Test that estimates are all zero, when their errors are `loadings` times standard normals."""
     value, loadings = value.reshape(-1), loadings.reshape(value.size, -1)
     size = abs(loadings).max(axis=1)
     root = linalg.qr_triangle(loadings.T / size)
     standard = linalg.solve_triangular(root.T, value / size, lower=True)
-    return significance(standard @ standard, len(value), residual_df(found))
+    return significance(standard @ standard, len(value), residual_df)
 
 
 @kernel()
@@ -80,10 +86,10 @@ def nested(larger: Estimate, smaller: Estimate) -> Significance:
     extra = larger.df - smaller.df
     gain = jnp.maximum(smaller.deviance - larger.deviance, 0)
     drop = gain / jnp.maximum(larger.dispersion, jnp.finfo(gain.dtype).tiny)
-    drop = jnp.where(same_rows(larger, smaller) & adds_df(larger, smaller), drop, jnp.nan)
+    drop = jnp.where(same_rows(larger, smaller) & adds_df(larger.df, smaller.df), drop, jnp.nan)
     return significance(drop, extra, residual_df(larger))
 
 
-def adds_df(larger: Estimate, smaller: Estimate) -> Bool[Array, ""]:
+def adds_df(larger: Array, smaller: Array) -> Bool[Array, ""]:
     """Whether the first fit has more degrees of freedom, by more than rounding."""
-    return larger.df - smaller.df > _SAME_DF
+    return larger - smaller > _SAME_DF

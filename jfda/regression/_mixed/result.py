@@ -170,7 +170,7 @@ class MixedModelFit(GLMFit):
         if len({jax.tree.structure(fit.kernel) for fit in (self, smaller)}) > 1:
             raise ValueError("the fits differ in their kernels. Compare their log_likelihood")
         names = [{term.name for term in fit._terms} for fit in (self, smaller)]
-        if not names[0] >= names[1] or holds(~adds_df(ours, theirs)):
+        if not names[0] >= names[1] or holds(~adds_df(ours.df, theirs.df)):
             raise ValueError(
                 "the other fit is not nested in this one. Call larger.compare(smaller)"
             )

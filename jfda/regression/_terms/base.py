@@ -3,14 +3,14 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jfda._core.inputs import checks
-from jfda._core.runtime.compile import kernel
-from jfda._core.runtime.precision import HostArray, epsilon, to_dtype
+from jfda._core.runtime.padding import in_host_memory
+from jfda._core.runtime.precision import HostArray, constant, epsilon, namespace, to_dtype
 from jfda._core.runtime.pytree import Pytree, static
+from jfda.regression._terms.steps import light
 
 #: Columns that vary by fewer units in the last place than this are constant but for rounding.
 ROUNDING_UNITS = 4
@@ -82,7 +82,7 @@ def read_column(value: Any, label: str) -> tuple[Any, tuple[Any, ...] | None]:
 
 
 def _numbers(value: Any, label: str) -> Any:
-    values = checks.raw_times(value, label)
+    values = in_host_memory(checks.raw_times(value, label))
     if values.ndim > 1:
         raise ValueError(f"{label} must have one number for each row, got shape {values.shape}")
     checks.finite(values, label)
@@ -114,18 +114,20 @@ def indicators(value: Any, label: str, levels: tuple[Any, ...]) -> np.ndarray:
     return matches[:, 1:]
 
 
-@kernel()
+@light
 def standardise(raw: Float[HostArray, "n width"], level: Any = 0.0) -> tuple[Array, Array, Array]:
     """The columns, their centre and their scale. Mere rounding about `level` becomes zero."""
-    centre = raw.mean(axis=0)
-    size = jax.lax.stop_gradient(abs(raw - centre).max(initial=0))
+    xp = namespace(raw)
+    # NumPy adds rows one by one, which float32 could not bear.
+    centre = raw.mean(axis=0, dtype=float if xp is np else None).astype(raw.dtype)
+    size, level = constant(abs(raw - centre).max(initial=0)), xp.max(abs(level))
     varies = ~(size <= ROUNDING_UNITS * epsilon(raw) * (abs(centre).max(initial=0) + level))
-    size = jnp.where(varies, size, 1)
-    spread = jnp.sqrt(jnp.mean(jnp.sum(((raw - centre) / size) ** 2, axis=1)))
-    scale = jax.lax.stop_gradient(jnp.where(varies, size * spread, 1))
+    size = xp.where(varies, size, 1)
+    spread = xp.sqrt(xp.mean(xp.sum(((raw - centre) / size) ** 2, axis=1)))
+    scale = constant(xp.where(varies, size * spread, 1))
     return varies * (raw - centre) / scale, centre, scale
 
 
-@kernel()
+@light
 def _standardised(raw: Array, centre: Array, scale: Array) -> Array:
     return (raw - centre) / scale

@@ -7,10 +7,10 @@ from jaxtyping import Array, Float
 
 from jfda._core.inputs import checks
 from jfda._core.inputs.sample import Sample, read_sample
-from jfda._core.results.status import holds, nonfinite
+from jfda._core.results.status import holds
 from jfda._core.runtime.cache import remembered
-from jfda._core.runtime.compile import kernel
 from jfda._core.runtime.host import product
+from jfda._core.runtime.padding import in_host_memory
 from jfda._core.runtime.precision import HostArray, is_traced, namespace, on_host, precise, to_dtype
 from jfda._core.runtime.pytree import freeze, static, thaw
 from jfda._core.runtime.rows import Reducer, as_input, near_mean, reduce_rows
@@ -18,6 +18,7 @@ from jfda.basis import Basis, BSplineBasis, Curves, Penalty
 from jfda.basis._internal import b_splines, distinct_times, inner_products, l2_spectrum, trapezoid
 from jfda.regression._terms.base import Term, standardise
 from jfda.regression._terms.integrals import gappy_mean, of_complete, of_gappy
+from jfda.regression._terms.steps import light
 
 #: These give 30 cubic B-splines: ample for a coefficient curve, whose penalty does the smoothing.
 DEFAULT_BREAKS = 28
@@ -56,7 +57,7 @@ class Functional(Term):
 
     def standardised(self, raw: Float[Array, "n K"]) -> tuple[Self, Float[Array, "n K"]]:
         """The term centred and scaled for these raw columns, with the same penalty on beta."""
-        columns, centre, scale = standardise(raw, _level(self.mean))
+        columns, centre, scale = standardise(raw, self.mean)
         growth = on_host(scale) / on_host(self.scale)
         log_unit = self.log_unit - 2 * namespace(growth, self.log_unit).log(growth)
         return self._replace(centre=centre, scale=scale, log_unit=log_unit), columns
@@ -166,14 +167,14 @@ def _set_up(
 
 def times_seen(sample: Sample) -> tuple[Sample, np.ndarray | None]:
     """The sample, and which of its shared times some curve has, if that is known and not all."""
-    y = sample.y
+    y = in_host_memory(sample.y)
     # In NumPy the first curve can rule that out, which spares a pass over the data.
     suspect = sample.mask is None and not is_traced(y)
     if suspect and holds(np.isnan(y[0]) if isinstance(y, np.ndarray) else _nonfinite(y)):
         sample = sample.with_gaps()
-    if sample.t.ndim == 2 or sample.mask is None or is_traced(sample.mask, sample.t):
+    if sample.t.ndim == 2 or sample.mask is None or sample.coverage is None or is_traced(sample.t):
         return sample, None
-    seen = np.asarray(sample.mask.any(axis=0))
+    seen = sample.coverage.counts > 0
     return sample, seen if seen.any() and not seen.all() else None
 
 
@@ -186,7 +187,7 @@ def integrate(sample: Sample, basis: Basis, grid: HostArray, functionals: Any) -
         mean, raw, spoiled = _about_the_mean(
             *reduce_rows(reducer, sample.y, dtype), shift, functionals
         )
-        if is_traced(sample.y) or not (is_traced(spoiled) or spoiled):
+        if is_traced(sample.y) or not (is_traced(spoiled) or holds(spoiled)):
             return mean, raw
         sample = sample.with_gaps()
         if sample.mask is None:
@@ -207,7 +208,12 @@ def _gappy(
     inside = 0 * basis._unit(t)  # raises, or is NaN, outside the domain
     u, steps = ((x - basis.domain[0]) / basis._length for x in (t, grid))
     mask = np.ones(sample.y.shape, bool) if sample.mask is None else sample.mask
-    return as_input(sample.y, dtype), mask, (u + inside).astype(dtype), steps.astype(dtype)
+    return (
+        as_input(in_host_memory(sample.y), dtype),
+        mask,
+        (u + inside).astype(dtype),
+        steps.astype(dtype),
+    )
 
 
 def _exact(curves: Curves, basis: Basis, transform: Any) -> Array:
@@ -219,22 +225,17 @@ def _exact(curves: Curves, basis: Basis, transform: Any) -> Array:
     )
 
 
-@kernel()
+@light
 def _about_the_mean(raw: Array, sums: Array, shift: Array, functionals: Array) -> tuple[Array, ...]:
     mean = shift + sums / len(raw)
-    return mean, raw - (mean - shift) @ functionals, nonfinite(sums)
+    return mean, raw - (mean - shift) @ functionals, ~namespace(sums).isfinite(sums).all()
 
 
-@kernel()
+@light
 def _coefficients(theta: Array, transform: Array, scale: Array, length: Array) -> Array:
     return theta @ transform.T / scale / length
 
 
-@kernel()
+@light
 def _nonfinite(raw: Array) -> Array:
-    return nonfinite(raw)
-
-
-@kernel()
-def _level(mean: Array) -> Array:
-    return abs(mean).max()
+    return ~namespace(raw).isfinite(raw).all()

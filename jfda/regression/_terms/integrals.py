@@ -13,10 +13,14 @@ from jaxtyping import Array, Float
 from jfda._core.algebra.projection import centred_product
 from jfda._core.runtime.chunks import chunk_size, in_chunks
 from jfda._core.runtime.compile import kernel
+from jfda._core.runtime.padding import first_rows, pad_rows, padded_size
 from jfda._core.runtime.precision import ratio
 
+#: Sorting and interpolating a value costs about as much as reading this many.
+_INTERPOLATING = 4
 
-@kernel()
+
+@kernel(brief=True)
 def of_complete(
     x: Float[Array, "n p"], valid: Any, shift: Float[Array, " p"], functionals: Float[Array, "p K"]
 ) -> tuple[Float[Array, "n K"], Float[Array, " p"]]:
@@ -33,8 +37,26 @@ def _interpolated(x: Array, mask: Array, u: Array, grid: Array) -> Array:
     return jnp.where(mask.any(), jnp.interp(grid, u[order], x[order]), jnp.nan)
 
 
-@kernel("same_grid")
+def _padded(x: Any, mask: Any, u: Any) -> tuple[Any, Any, Any]:
+    """With added curves that have no points."""
+    size = padded_size((x, mask), _INTERPOLATING * x.shape[1])
+    return pad_rows(x, size), pad_rows(mask, size, False), pad_rows(u, size) if u.ndim == 2 else u
+
+
 def of_gappy(
+    x: Any, mask: Any, u: Any, grid: Any, mean: Array, functionals: Array, same_grid: bool
+) -> Float[Array, "n K"]:
+    """The integrals of departures from the mean, for curves observed at the times `u`."""
+    return first_rows(_of_gappy(*_padded(x, mask, u), grid, mean, functionals, same_grid), len(x))
+
+
+def gappy_mean(x: Any, mask: Any, u: Any, grid: Any) -> Float[Array, " p"]:
+    """At each time of the grid, the mean of the curves observed there, or on both sides."""
+    return _gappy_mean(*_padded(x, mask, u), grid)
+
+
+@kernel("same_grid", brief=True)
+def _of_gappy(
     x: Float[Array, "n q"],
     mask: Array,
     u: Float[Array, "*n q"],
@@ -43,7 +65,6 @@ def of_gappy(
     functionals: Float[Array, "p K"],
     same_grid: bool,
 ) -> Float[Array, "n K"]:
-    """The integrals of departures from the mean, for curves observed at the times `u`."""
     order = jnp.argsort(grid)
 
     def one(x: Array, mask: Array, own: Any) -> Array:
@@ -58,9 +79,8 @@ def of_gappy(
     return in_chunks(lambda rows: jax.vmap(one)(*rows), rows, chunk_size(x.shape[1] + len(grid)))
 
 
-@kernel()
-def gappy_mean(x: Float[Array, "n q"], mask: Array, u: Array, grid: Array) -> Float[Array, " p"]:
-    """At each time of the grid, the mean of the curves observed there, or on both sides."""
+@kernel(brief=True)
+def _gappy_mean(x: Float[Array, "n q"], mask: Array, u: Array, grid: Array) -> Float[Array, " p"]:
     level = jax.lax.stop_gradient(jnp.where(mask, x, -jnp.inf).max())
     x = jnp.where(mask, x - level, 0)
     if u.ndim == 2:
