@@ -20,7 +20,7 @@ from jfda._types import Number, PerName
 from jfda.regression._engine.solve import GLMProblem, dependent
 from jfda.regression._terms.base import Term
 from jfda.regression._terms.functional import Functional
-from jfda.regression._terms.predictors import by_name, spans
+from jfda.regression._terms.predictors import by_name, spans, warn_of_unused
 
 CRITERIA = ("reml", "gcv", "loo", "alo")
 #: The `lam` and `lam_grid` arguments.
@@ -125,6 +125,8 @@ def _read_choices(
     named = [x for x in (lam.values() if hasattr(lam, "values") else [lam]) if isinstance(x, str)]
     lams = by_name(lam, "lam", names, named[0] if named else criteria[0])
     grids = by_name(lam_grid, "lam_grid", names)
+    for label, option in ("lam", lam), ("lam_grid", lam_grid):
+        warn_of_unused(option, label, [term.name for term in terms if isinstance(term, Functional)])
     if named:  # an unknown criterion is refused even if there is no curve
         read_choice(named[0], criteria)
     if named and not hasattr(lam_grid, "values"):  # a grid for all is not for the fixed lambdas

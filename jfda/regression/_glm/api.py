@@ -21,6 +21,7 @@ from jfda.regression._engine.rows import read_rows, require_identified
 from jfda.regression._engine.smoothness import LamGrids, Lams, read_smoothness, report
 from jfda.regression._glm.result import GLMFit, with_best_basis
 from jfda.regression._terms.base import Term
+from jfda.regression._terms.labels import in_order_of
 from jfda.regression._terms.predictors import common_dtype, named, read_terms
 
 
@@ -55,7 +56,7 @@ def glm(
         family: "gaussian", "binomial" or "poisson".
         link: For "binomial": "logit", the default, "probit" or "cloglog".
         basis: A basis for the coefficient curve, or a number of B-splines; the default has up to
-            30. From a list of them, cross-validation chooses.
+            30, or up to 240 for curves with more detail. From a list, cross-validation chooses.
         penalty: A derivative's order, a `Penalty`, a tuple of them to add, or a matrix.
         lam: A number, or the criterion: "reml", "gcv", exact leave-one-out "loo", or its one-step
             approximation "alo".
@@ -73,14 +74,17 @@ def glm(
     >>> fit.coefficients["early"].domain
     (1.0, 8.5)
     """
-    predictors, chosen = named(x), read_family(family, link)
+    predictors, chosen = named(x, t), read_family(family, link)
+    y, weights, offset = in_order_of(predictors, y=y, weights=weights, offset=offset)
     predictors, y, weights, offset = _unpadded(predictors, y, weights, offset)
     response, classes = read_response(y, chosen)
     dtype = common_dtype(response, *predictors.values())
     rows = read_rows(response, weights, offset, chosen, dtype)
 
     def fit(basis: Any) -> GLMFit:
-        terms, blocks = read_terms(predictors, len(response), dtype, t, basis, penalty, mask)
+        terms, blocks = read_terms(
+            predictors, len(response), dtype, t, basis, penalty, mask, adapt=True
+        )
         return fit_terms(terms, blocks, rows, chosen, classes, lam, lam_grid)
 
     result = with_best_basis(fit, basis)

@@ -74,6 +74,14 @@ class GLMFit(Fit):
         return {t.name: t.levels for t in self._terms if isinstance(t, Categorical)}
 
     @property
+    def coarse(self) -> Any:
+        """Whether a transform kept a default basis that is too small for its curves' detail."""
+        flags = [
+            t.coarse for t in self._terms if isinstance(t, Functional) and t.coarse is not None
+        ]
+        return jnp.stack(flags).any(axis=0) if flags else np.False_
+
+    @property
     def df(self) -> Array:
         """The effective degrees of freedom, the intercept included."""
         return self._estimate.df

@@ -20,6 +20,7 @@ from jfda.regression._mixed.blocks import lay_out
 from jfda.regression._mixed.inputs import Inputs, input_names, read_inputs
 from jfda.regression._mixed.result import MixedModelFit
 from jfda.regression._mixed.solve import estimate
+from jfda.regression._terms.labels import in_order_of
 from jfda.regression._terms.predictors import common_dtype, named, read_terms
 
 
@@ -71,7 +72,8 @@ def mixed_model(
     kernel = SquaredExponential() if kernel is None else kernel
     if not isinstance(kernel, Kernel):
         raise TypeError(f"kernel must be one such as jfda.kernels.Matern(1.5), got {kernel!r}")
-    predictors, family = named(x), read_family("gaussian", None)
+    predictors, family = named(x, t), read_family("gaussian", None)
+    y, groups, inputs = in_order_of(predictors, y=y, groups=groups, inputs=inputs)
     response = read_response(y, family)[0]
     n, dtype = len(response), common_dtype(response, *predictors.values())
     if holds(response.min() == response.max()):
@@ -87,7 +89,7 @@ def mixed_model(
     kernel._require_inputs(points.shape[1])
     origin: Any = np.zeros(points.shape[1]) if is_traced(points) else points.mean(axis=0)
 
-    terms, blocks = read_terms(predictors, n, dtype, t, basis, penalty, mask)
+    terms, blocks = read_terms(predictors, n, dtype, t, basis, penalty, mask, adapt=True)
     lam = method if lam is None else lam
     smoothness, choices = read_smoothness(terms, lam, None, dtype, (method,))
     found, random, lams, aliased = estimate(

@@ -1,5 +1,6 @@
 """Regression on a curve that is recorded under each of several stimuli."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from jfda.regression._repeated.term import Stimulated, one_curve_a_row
 from jfda.regression._terms import predictors
 from jfda.regression._terms.base import Term
 from jfda.regression._terms.functional import functional
+from jfda.regression._terms.labels import in_order_of
 from jfda.regression._terms.predictors import by_name
 
 _CAUSES = {
@@ -72,6 +74,7 @@ def repeated_stimulus_glm(
     """
     named, chosen = predictors.named(x), read_family(family, link)
     name = _stimulated_name(named)
+    y, weights, offset = in_order_of(named, y=y, weights=weights, offset=offset)
     response, classes = read_response(y, chosen)
     dtype, position = predictors.common_dtype(response, *named.values()), list(named).index(name)
     rows = read_rows(response, weights, offset, chosen, dtype)
@@ -125,19 +128,25 @@ def _read_terms(
 ) -> tuple[list[Term], list[Any]]:
     """The terms and their columns. The one called `name` has a row for each of its curves."""
     names, label = list(x), f"x[{name!r}]"
-    times, bases = by_name(t, "t", names), by_name(basis, "basis", names)
-    penalties, masks = by_name(penalty, "penalty", names, 2), by_name(mask, "mask", names)
-    (count, q), curves, t, mask = one_curve_a_row(x[name], times.pop(name), masks.pop(name), label)
+    options = {"t": t, "basis": basis, "penalty": penalty, "mask": mask}
+    own = {k: by_name(v, k, names, 2 if k == "penalty" else None)[name] for k, v in options.items()}
+    (count, q), curves, t, mask = one_curve_a_row(x[name], own["t"], own["mask"], label)
     if count != n:
         raise ValueError(
             f"{label} has {count} subjects, but y has {n}. Its axes are subjects, stimuli and times"
         )
     if q < 2:
         raise ValueError(f"{label} has one stimulus, so there is nothing to weigh. Use glm")
-    basis, penalty = bases.pop(name), read_penalty(penalties.pop(name))
-    term, block = functional(name, curves, t, mask, basis, penalty, dtype)
-    rest = {key: value for key, value in x.items() if key != name}
-    terms, blocks = predictors.read_terms(rest, n, dtype, times, bases, penalties, masks)
+    basis, penalty = own["basis"], read_penalty(own["penalty"])
+    term, block = functional(name, curves, t, mask, basis, penalty, dtype, adapt=True)
+
+    def of_others(option: Any) -> Any:
+        if not isinstance(option, Mapping):
+            return option
+        return {key: value for key, value in option.items() if key != name}
+
+    rest = {key: of_others(option) for key, option in options.items()}
+    terms, blocks = predictors.read_terms(of_others(x), n, dtype, **rest, adapt=True)
     at = names.index(name)
     return [*terms[:at], term, *terms[at:]], [*blocks[:at], block, *blocks[at:]]
 

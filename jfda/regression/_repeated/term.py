@@ -15,8 +15,8 @@ from jfda.regression._terms.functional import Functional
 class Stimulated(Functional):
     """Its columns are the weighted sum of those of a subject's curves, each less its centre."""
 
-    gamma: Float[Array, " q"]
-    centres: Float[Array, "q K"]
+    gamma: Float[Array, " q"]  # type: ignore[misc]
+    centres: Float[Array, "q K"]  # type: ignore[misc]
 
     def columns(self, value: Any, t: Any = None, mask: Any = None) -> Float[Array, "n K"]:
         (_, q), curves, t, mask = one_curve_a_row(value, t, mask, self.label)

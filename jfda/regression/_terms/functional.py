@@ -1,5 +1,6 @@
 """A curve as a predictor: the integral of x(t) beta(t), in coordinates with a diagonal penalty."""
 
+from dataclasses import field
 from typing import Any, Self, cast
 
 import numpy as np
@@ -9,19 +10,20 @@ from jfda._core.inputs import checks
 from jfda._core.inputs.sample import Sample, read_sample
 from jfda._core.results.status import holds
 from jfda._core.runtime.cache import remembered
-from jfda._core.runtime.host import product
+from jfda._core.runtime.host import product, take_rows
 from jfda._core.runtime.padding import in_host_memory
 from jfda._core.runtime.precision import HostArray, is_traced, namespace, on_host, precise, to_dtype
 from jfda._core.runtime.pytree import freeze, static, thaw
-from jfda._core.runtime.rows import Reducer, as_input, near_mean, reduce_rows
+from jfda._core.runtime.rows import Reducer, as_input, near_mean, reduce_rows, spread_rows
 from jfda.basis import Basis, BSplineBasis, Curves, Penalty
 from jfda.basis._internal import b_splines, distinct_times, inner_products, l2_spectrum, trapezoid
 from jfda.regression._terms.base import Term, standardise
+from jfda.regression._terms.detail import size_needed, warn_of_early_ends
 from jfda.regression._terms.integrals import gappy_mean, of_complete, of_gappy
 from jfda.regression._terms.steps import light
 
-#: These give 30 cubic B-splines: ample for a coefficient curve, whose penalty does the smoothing.
-DEFAULT_BREAKS = 28
+#: Cubic B-splines: ample for most coefficient curves, whose penalty does the smoothing.
+DEFAULT_SIZE = 30
 #: The equal steps on which curves without a shared grid are integrated: for `Curves`, which cost
 #: little to evaluate, and at least for curves on their own times.
 FINE_POINTS, COARSE_POINTS = 401, 101
@@ -42,6 +44,8 @@ class Functional(Term):
     functionals: Float[Array, "p K"]
     #: The training curves were an array on `t` ("grid"), on their "own" times, or "Curves".
     form: str = static()
+    #: Under a transform, whether the default basis would have been enlarged outside one.
+    coarse: Any = field(default=None, kw_only=True)
 
     @property
     def times(self) -> HostArray:
@@ -85,26 +89,36 @@ class Functional(Term):
             if is_traced(sample.y) or not holds(_nonfinite(raw)):
                 return raw
         sample = sample.with_gaps()
-        parts = _gappy(sample, self.basis, thaw(self.t), dtype)
+        parts = _gappy(sample, self.basis, thaw(self.t), self.functionals)
         return of_gappy(*parts, self.mean, self.functionals, same)
 
 
 def functional(
-    name: str, value: Any, t: Any, mask: Any, basis: Any, penalty: Penalty, dtype: np.dtype
+    name: str,
+    value: Any,
+    t: Any,
+    mask: Any,
+    basis: Any,
+    penalty: Penalty,
+    dtype: np.dtype,
+    adapt: bool = False,
 ) -> tuple[Functional, Float[Array, "n K"]]:
-    """The term for training curves, and its columns."""
-    label, seen = f"x[{name!r}]", None
+    """The term for training curves, and its columns. With `adapt`, a default basis may grow."""
+    label, seen, coarse = f"x[{name!r}]", None, None
+    adapt = adapt and basis is None
     if isinstance(value, Curves):
         if len(value.shape) != 1:
             raise ValueError(f"{label} must hold one curve for each row, got shape {value.shape}")
         if not isinstance(basis, Basis):
-            size = DEFAULT_BREAKS + 2 if basis is None else checks.integer(basis, "basis", 1)
+            size = DEFAULT_SIZE if basis is None else checks.integer(basis, "basis", 1)
+            if adapt and value.basis.n_basis > size and not is_traced(value.basis):
+                size, coarse = _adapted(_some_values(value))
             basis = BSplineBasis(value.domain, size, order=max(4, penalty._degree + 2))
         form, grid = "Curves", basis._times(np.linspace(0, 1, FINE_POINTS))
     else:
-        sample = read_sample(value, t, mask, label)
-        sample, seen = times_seen(sample)
-        breaks = min(distinct_times(sample), DEFAULT_BREAKS) if basis is None else 0
+        sample, seen = times_seen(read_sample(value, t, mask, label))
+        size, coarse = _adapted(sample) if adapt else (DEFAULT_SIZE, None)
+        breaks = min(distinct_times(sample), size - 2) if basis is None else 0
         basis = b_splines(basis, sample, penalty._degree, breaks)
         form, grid = "grid", sample.t
         if sample.t.ndim == 2:
@@ -132,8 +146,22 @@ def functional(
         mean=mean,
         functionals=functionals,
         form=form,
+        coarse=coarse,
     )
     return unscaled.standardised(raw)
+
+
+def _adapted(sample: Sample) -> tuple[int, Any]:
+    """The default basis's size; and if a transform has fixed that, whether it is too small."""
+    needed = size_needed(sample, DEFAULT_SIZE)
+    return (DEFAULT_SIZE, needed > DEFAULT_SIZE) if is_traced(needed) else (needed, None)
+
+
+def _some_values(curves: Curves) -> Sample:
+    t = curves.basis._times(np.linspace(0, 1, FINE_POINTS))
+    rows = take_rows(curves.coefficients, spread_rows(curves.shape[0], FINE_POINTS))
+    y = product(rows, curves.basis._matrix(t).astype(rows.dtype))
+    return Sample(y=y, t=t, mask=None, single=False, dtype=y.dtype)
 
 
 def even_times(domain: Any, count: int) -> HostArray:
@@ -192,13 +220,13 @@ def integrate(sample: Sample, basis: Basis, grid: HostArray, functionals: Any) -
         sample = sample.with_gaps()
         if sample.mask is None:
             return mean, raw
-    parts = _gappy(sample, basis, grid, dtype)
+    parts = _gappy(sample, basis, grid, functionals)
     mean = gappy_mean(*parts)
     return mean, of_gappy(*parts, mean, functionals, sample.t.ndim == 1)
 
 
 def _gappy(
-    sample: Sample, basis: Basis, grid: HostArray, dtype: np.dtype
+    sample: Sample, basis: Basis, grid: HostArray, functionals: Any
 ) -> tuple[Any, Any, Any, Any]:
     """The values, the mask, and the curves' and the grid's times from 0 at the domain's start."""
     sample.require_points()
@@ -208,12 +236,10 @@ def _gappy(
     inside = 0 * basis._unit(t)  # raises, or is NaN, outside the domain
     u, steps = ((x - basis.domain[0]) / basis._length for x in (t, grid))
     mask = np.ones(sample.y.shape, bool) if sample.mask is None else sample.mask
-    return (
-        as_input(in_host_memory(sample.y), dtype),
-        mask,
-        (u + inside).astype(dtype),
-        steps.astype(dtype),
-    )
+    dtype = functionals.dtype
+    u, steps = (u + inside).astype(dtype), steps.astype(dtype)
+    warn_of_early_ends(sample.name, mask, u, steps, functionals)
+    return as_input(in_host_memory(sample.y), dtype), mask, u, steps
 
 
 def _exact(curves: Curves, basis: Basis, transform: Any) -> Array:

@@ -1,7 +1,7 @@
 """The `x` of a regression: named scalars, categories and curves."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jfda._core.inputs import checks
 from jfda._core.inputs.checks import is_ragged
+from jfda._core.results.status import warn
 from jfda._core.runtime.precision import on_host, working_dtype
 from jfda.basis import Curves
 from jfda.basis._internal import read_penalty
@@ -21,7 +22,8 @@ from jfda.regression._terms.base import (
     read_column,
     standardise,
 )
-from jfda.regression._terms.functional import functional
+from jfda.regression._terms.functional import Functional, functional
+from jfda.regression._terms.labels import is_by_row, row_order, taken
 
 
 class Predictor(NamedTuple):
@@ -36,15 +38,27 @@ class Predictor(NamedTuple):
     basis: Any
 
 
-def named(x: Any) -> dict[str, Any]:
-    """Predictors by name. A bare array is called "x". A data frame gives its named columns."""
-    labels = list(getattr(x, "columns", ()))
-    if labels and all(isinstance(c, str) and not _is_number(c) for c in labels):
-        x = {label: x[label] for label in labels}
+def named(x: Any, t: Any = None) -> dict[str, Any]:
+    """Predictors by name. A bare array is called "x". A data frame gives its named columns.
+
+    Its other columns, whose headers are numbers, are the curve "x". So are all of them, if there is
+    one for each time in `t`.
+    """
+    if (headers := list(getattr(x, "columns", ()))) and not _has_a_time_for_each(t, headers):
+        names = [h for h in headers if isinstance(h, str) and not _is_number(h)]
+        if len(names) == len(headers):
+            x = {name: x[name] for name in names}
+        elif names and "x" not in names and len(headers) > len(names) + 1:
+            x = {"x": x[[h for h in headers if h not in names]]} | {name: x[name] for name in names}
     predictors = dict(x) if isinstance(x, Mapping) else {"x": x}
     if wrong := [name for name in predictors if not isinstance(name, str)]:
         raise TypeError(f"the names in x must be text, got {wrong[0]!r}")
     return predictors
+
+
+def _has_a_time_for_each(t: Any, headers: list[Any]) -> bool:
+    t = t.get("x") if isinstance(t, Mapping) else t
+    return len(headers) > 1 and not is_ragged(t) and np.shape(t)[-1:] == (len(headers),)
 
 
 def _is_number(text: str) -> bool:
@@ -64,6 +78,15 @@ def by_name(option: Any, label: str, names: Sequence[str], default: Any = None) 
             f"{label} names {unknown[0]!r}, but x has {checks.listing(names, 'predictor')}"
         )
     return {name: option.get(name, default) for name in names}
+
+
+def warn_of_unused(option: Any, label: str, curves: Collection[str]) -> None:
+    """Warn if an option for curves is given by name to another predictor."""
+    given = option.items() if isinstance(option, Mapping) else ()
+    if idle := [name for name, value in given if value is not None and name not in curves]:
+        warn(
+            f"{label}[{idle[0]!r}] has no effect, since x[{idle[0]!r}] is not a curve. Leave it out"
+        )
 
 
 def rank_of(value: Any) -> int:
@@ -88,10 +111,9 @@ def each_predictor(
     x: Mapping[str, Any], n: int, t: Any, basis: Any, mask: Any
 ) -> Iterator[Predictor]:
     """The predictors in order, each checked to hold a value or a curve for each of n rows."""
-    names = list(x)
-    times, masks = by_name(t, "t", names), by_name(mask, "mask", names)
-    bases = by_name(basis, "basis", names)
-    for name, value in x.items():
+    bases = by_name(basis, "basis", list(x))
+    warn_of_unused(basis, "basis", _curves(x))
+    for name, (value, times, observed) in _with_times(x, list(x), t, mask).items():
         rank, label = rank_of(value), f"x[{name!r}]"
         if rank not in (1, 2):
             raise ValueError(
@@ -109,10 +131,35 @@ def each_predictor(
             label=label,
             value=value,
             is_curve=rank == 2,
-            t=times[name],
-            mask=masks[name],
+            t=times,
+            mask=observed,
             basis=bases[name],
         )
+
+
+def _curves(x: Mapping[str, Any]) -> list[str]:
+    return [name for name, value in x.items() if rank_of(value) > 1]
+
+
+def _with_times(x: Mapping[str, Any], names: list[str], t: Any, mask: Any) -> dict[str, Any]:
+    """Each of these predictors with its times and its mask, and all their rows in one order."""
+    times, masks = by_name(t, "t", list(x)), by_name(mask, "mask", list(x))
+    x = {name: x[name] for name in names}
+    curves = _curves(x)
+    exact = [name for name in curves if isinstance(x[name], Curves)]
+    for label, option, each in ("t", t, times), ("mask", mask, masks):
+        by_names = isinstance(option, Mapping)
+        warn_of_unused({name: each[name] for name in x} if by_names else None, label, curves)
+        if (idle := [n for n in exact if each[n] is not None]) and (by_names or exact == curves):
+            warn(f"{label} has no effect on x[{idle[0]!r}], since Curves are known at every time")
+    found = {}
+    for name, value in x.items():
+        rows = row_order(x, value, f"x[{name!r}]")
+        options = times[name], masks[name]
+        if rows is not None and name in curves:
+            options = tuple(taken(o, rows) if is_by_row(o) else o for o in options)
+        found[name] = taken(value, rows), *options
+    return found
 
 
 def read_terms(
@@ -123,15 +170,19 @@ def read_terms(
     basis: Any,
     penalty: Any,
     mask: Any = None,
+    adapt: bool = False,
 ) -> tuple[tuple[Term, ...], list[Float[Array, "n width"]]]:
-    """Each predictor's term, and its columns for these rows."""
+    """Each predictor's term, and its columns for these rows. `adapt` lets default bases grow."""
+    warn_of_unused(penalty, "penalty", _curves(x))
     penalties = by_name(penalty, "penalty", list(x), 2)
     terms, blocks = [], []
     for one in each_predictor(x, n, t, basis, mask):
         term: Term
         if one.is_curve:
             own = read_penalty(penalties[one.name])
-            term, columns = functional(one.name, one.value, one.t, one.mask, one.basis, own, dtype)
+            term, columns = functional(
+                one.name, one.value, one.t, one.mask, one.basis, own, dtype, adapt
+            )
         else:
             term, columns = _scalar_or_category(one, dtype)
         terms.append(term)
@@ -151,15 +202,15 @@ def _scalar_or_category(one: Predictor, dtype: np.dtype) -> tuple[Term, Array]:
 
 def new_columns(terms: Sequence[Term], x: Any, t: Any = None, mask: Any = None) -> list[Array]:
     """Each term's columns for new rows. Predictors that the fit does not use are ignored."""
-    x = (
-        named(x)
-        if len(terms) != 1 or isinstance(x, Mapping) or hasattr(x, "columns")
-        else {terms[0].name: x}
-    )
+    headers = getattr(x, "columns", ())
+    if len(terms) == 1 and not isinstance(x, Mapping) and terms[0].name not in list(headers):
+        bare = isinstance(terms[0], Functional) or not len(headers)
+        x = {terms[0].name: x} if bare else x
+    x = named(x)
     if missing := [term.name for term in terms if term.name not in x]:
         raise ValueError(f"x lacks the {checks.listing(map(repr, missing), 'predictor')}")
-    times, masks = by_name(t, "t", list(x)), by_name(mask, "mask", list(x))
-    blocks = [term.columns(x[term.name], times[term.name], masks[term.name]) for term in terms]
+    new = _with_times(x, [term.name for term in terms], t, mask)
+    blocks = [term.columns(*new[term.name]) for term in terms]
     if len({len(block) for block in blocks}) > 1:
         counts = {term.name: len(block) for term, block in zip(terms, blocks, strict=True)}
         raise ValueError(f"the predictors differ in their numbers of rows: {counts}")
@@ -181,8 +232,10 @@ def basis_candidates(basis: Any) -> list[Any] | None:
     """Every combination of the bases that are listed, or None if there is nothing to choose."""
     listed = list | tuple | range | np.ndarray
     if isinstance(basis, listed):
+        if not len(basis):
+            warn("basis lists nothing to choose from, so the default is used. Leave it out")
         return list(basis) or [None]
     if not isinstance(basis, Mapping) or not any(isinstance(b, listed) for b in basis.values()):
         return None
-    options = [b if isinstance(b, listed) else [b] for b in basis.values()]
+    options = [basis_candidates(b) or [b] for b in basis.values()]
     return [dict(zip(basis, picked, strict=True)) for picked in itertools.product(*options)]
