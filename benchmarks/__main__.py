@@ -42,6 +42,7 @@ def main() -> int:
     flags = ["--here", f"--scale={options.scale}"]
     flags += ["--float32"] * options.float32 + ["--no-peers"] * options.no_peers
     environment = {name: value for name, value in os.environ.items() if name not in HANDICAPS}
+    environment["JFDA_CACHE"] = "off"
     codes = [
         subprocess.call([sys.executable, "-m", "benchmarks", key, *flags], env=environment)
         for key in options.keys or known

@@ -14,7 +14,7 @@ import jfda
 from benchmarks.scoring import NAMES, errors
 from jfda.datasets import simulate_derivatives
 
-PAPERS = {"lam": "gcv", "debias": False, "scores": "mme"}
+PAPERS = {"lam": "gcv", "debias": True, "scores": "mme"}
 NONE = (None,) * 6
 
 
@@ -25,9 +25,9 @@ def one_variable(
     return scored(data.y[0], data.t, data.derivatives[0], **options)
 
 
-def two_variables(seed: int, sparse: bool = False) -> np.ndarray:
+def two_variables(seed: int, sparse: bool = False, **options: Any) -> np.ndarray:
     data = simulate_derivatives(seed=seed, sparse=sparse)
-    fit = jfda.multivariate_fpca(list(data.y), data.t, 3, derivative=1)
+    fit = jfda.multivariate_fpca(list(data.y), data.t, 3, derivative=1, **options)
     return errors(fit, list(data.derivatives), data.t)
 
 
@@ -59,6 +59,7 @@ CASES: dict[str, tuple[Callable[[int], np.ndarray], tuple[Any, ...] | None]] = {
     "noise-free": (lambda seed: one_variable(seed, noise=0), (*NONE, 0.004)),
     "sparse": (lambda seed: one_variable(seed, sparse=True), (*NONE, 0.12)),
     "two-dense": (two_variables, (None, None, 0.036, 0.049, 0.02, 0.06, 0.06)),
+    "two-dense-paper": (lambda seed: two_variables(seed, truncate=3, **PAPERS), None),
     "two-sparse": (
         lambda seed: two_variables(seed, True),
         (None, None, 0.117, 0.171, 0.03, 0.12, 0.13),
@@ -79,7 +80,7 @@ def main() -> None:
 
     def show(name: str, cells: Any) -> None:
         texts = ["" if c is None else c if isinstance(c, str) else f"{c:.3g}" for c in cells]
-        print(f"{name:14}" + "".join(text.rjust(10) for text in texts), flush=True)
+        print(f"{name:16}" + "".join(text.rjust(10) for text in texts), flush=True)
 
     show(f"{options.runs} runs", NAMES)
     for name in options.cases or CASES:

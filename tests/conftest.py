@@ -121,7 +121,11 @@ GROUPS = {
     "sklearn": "sklearn",
 }
 #: Files whose tests are run for every estimator, and have its name first in their id.
-ACROSS_ESTIMATORS = "test_transforms", "test_inputs", "test_saving", "test_defaults"
+ACROSS_ESTIMATORS = "test_transforms", "test_inputs", "test_saving", "test_defaults", "test_entry"
+#: These tests compile a whole fit under a transform. Plain `pytest` runs them for the main rows of
+#: the table alone, and `pytest -m slow` for the rest.
+COSTLY = "jit_of|grad_of|lapack_calls_is|nan_under|program_for_accelerators"
+MAIN_ROWS = "smooth", "fpca", "glm"
 
 
 def group(item):
@@ -137,6 +141,9 @@ def pytest_collection_modifyitems(items):
     places = {key: place for place, key in enumerate(GROUPS)}
     items.sort(key=lambda item: places.get(group(item), len(places)))
     for item in items:
+        row = getattr(item, "callspec", None) and item.callspec.params.get("row")
+        if row and row.name not in MAIN_ROWS and re.search(COSTLY, item.name):
+            item.add_marker(pytest.mark.slow)
         item.add_marker(pytest.mark.xdist_group(group(item)))
 
 

@@ -33,6 +33,29 @@ def test_curves_without_noise_give_the_pca_of_the_weighted_curves_side_by_side(d
     close(found.covariance(grids)[0][1], x[:, :1001].T @ x[:, 1001:] / N, 1e-6)
 
 
+@pytest.mark.parametrize("scores", ["mme", "conditional"])
+def test_truncated_variables_are_joined_through_their_scores(scores):
+    options = {"basis": K, "lam": "gcv", "omega": 0.1, "scores": scores}
+    found = fit(derivative=1, truncate=[2, 3], **options)
+    alone = [jfda.derivative_fpca(*own, **options) for own in zip(YS, (T, S), (2, 3), strict=True)]
+    joined = np.hstack([one.scores for one in alone])
+    values, vectors = np.linalg.eigh(np.cov(joined.T, bias=True))
+    vectors = aligned(vectors.T[:-3:-1], found.scores.T @ joined)
+    close(found.eigenvalues, values[:-3:-1])
+    close(found.scores, joined @ vectors.T)
+    close(found.eigenfunctions[1](S), vectors[:, 2:] @ alone[1].eigenfunctions(S))
+    close(found.transform(YS), found.scores)
+
+
+def test_arguments_without_effect_are_warned_of():
+    with pytest.warns(jfda.FitWarning, match="pve has no effect"):
+        fit(pve=0.5)
+    with pytest.warns(jfda.FitWarning, match="debias=False has no effect on the likelihood"):
+        jfda.fpca(YS[0], T, 2, basis=K, method="likelihood", debias=False, mask=gaps())
+    with pytest.warns(jfda.FitWarning, match="'reml' has no effect"):
+        jfda.smooth(YS[0], T, basis=K, lam="reml", df=5)
+
+
 def test_one_variable_is_fpca():
     alone, found = jfda.fpca(YS[0], T, 2, basis=K, lam="risk", debias=True), fit(YS[:1], [T])
     close(found.eigenvalues, alone.eigenvalues)

@@ -152,10 +152,57 @@ def test_seven_points_as_lists_of_integers_and_a_larger_basis():
     close(large.eigenvalues, fit.eigenvalues, 0.1)
 
 
+@pytest.mark.parametrize("form", ["norm", "variance"])
+def test_a_fixed_lambda_solves_the_eigenproblem_of_its_form(form):
+    t, basis = np.linspace(0, 2, 2001), jfda.BSplineBasis((0, 2), 9, order=5)
+    c = 7 * np.random.default_rng(0).normal(size=(N, 9))
+    fit = fit_of(c @ np.asarray(basis(t)).T, t, basis=basis, lam=1e-4, penalty=3, form=form)
+    gram, rough = np.asarray(basis.gram()), 1e-4 * np.asarray(basis.gram(3))
+    covariance = gram @ np.cov(c.T, bias=True) @ gram
+    pencil = (covariance, gram + rough) if form == "norm" else (covariance - rough, gram)
+    vectors = scipy.linalg.eigh(*pencil)[1].T[:-4:-1]
+    close(fit.eigenfunctions.coefficients, aligned(vectors, fit.eigenfunctions.coefficients), 1e-4)
+    close(fit.eigenvalues, np.diag(vectors @ covariance @ vectors.T), 1e-4)
+
+
+def test_cross_validation_smooths_the_components_of_the_norm():
+    y, t = curves(noise=1.5), np.linspace(0, 1, 200)
+    truth = np.linalg.svd(signal(t=t) - signal(t=t).mean(axis=0))[2][:2] * 200**0.5
+
+    def error(lam):
+        found = np.asarray(fit_of(y, form="norm", lam=lam).eigenfunctions(t))[:2]
+        return np.mean((found - aligned(truth, found)) ** 2)
+
+    assert error("cv") < 0.6 * error(np.zeros(3))
+
+
+def test_gaps_leave_the_eigenvalues_of_the_complete_curves():
+    expected, one = fit_of(), np.ones((N, P), bool)
+    one[3, 7] = False
+    close(fit_of(mask=one).scores, expected.scores, 0.02)
+    ended = np.arange(P) < np.where(np.arange(N) % 2, P, P // 2)[:, None]
+    for mask, known in (gaps(), 3), (ended, 2):  # twelve curves cannot fix the weak third
+        y = np.where(mask, Y, np.nan)
+        fit = fit_of(y)
+        np.testing.assert_allclose(fit.eigenvalues[:known], expected.eigenvalues[:known], 0.05)
+        close(fit.transform(y), fit.scores)
+        assert fit.noise_variance == pytest.approx(0.09, rel=0.2)
+
+
+def test_dense_curves_on_their_own_times():
+    rng = np.random.default_rng(0)
+    t = np.sort(np.c_[np.zeros(N), rng.uniform(size=(N, P - 2)), np.ones(N)])
+    truth, noise = np.array([signal(t=t[i])[i] for i in range(N)]), 0.1 * rng.normal(size=(N, P))
+    fits = [fit_of(truth + sign * noise, t) for sign in (1, -1)]  # its luck cancels between them
+    found = np.mean([fit.eigenvalues for fit in fits], axis=0)
+    np.testing.assert_allclose(found, fit_of(signal()).eigenvalues, rtol=0.04)
+    close(fits[0].transform(truth + noise, t), fits[0].scores)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"y": np.where(gaps(), Y, np.nan)}, "Use fpca"),
+        ({"form": "norm", "lam": [1, 2, 3]}, "share one lam"),
         ({"y": Y.T}, "y.T"),
         ({"y": np.where(np.arange(P) == 4, np.inf, Y)}, r"y\[0, 4\]"),
         ({"y": Y[:3]}, "largest possible is 2"),

@@ -1,6 +1,6 @@
 import jfda
 
-from common import K
+from common import K, gaps
 from table import Row
 from table.decomposition import components
 
@@ -10,5 +10,11 @@ ROWS = [
         lambda y, t: jfda.penalized_fpca(y, t, 2, basis=K),
         components,
         default=lambda y, t: jfda.penalized_fpca(y, t, 2),
-    )
+    ),
+    Row(
+        "penalized_fpca-norm-gaps",
+        lambda y, t: jfda.penalized_fpca(y, t, 2, basis=K, form="norm", mask=gaps()),
+        components,
+        default=lambda y, t: jfda.penalized_fpca(y, t, 2, form="norm", mask=gaps(shape=y.shape)),
+    ),
 ]

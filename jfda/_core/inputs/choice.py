@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jfda._core.inputs import checks
 from jfda._core.optimise.search import Criterion, Path, minimise, over
-from jfda._core.results.status import holds
+from jfda._core.results.status import holds, warn
 from jfda._core.runtime.compile import on_device
 from jfda._core.runtime.precision import HostArray, is_traced, namespace, on_host
 from jfda._core.runtime.pytree import Pytree, static
@@ -107,13 +107,18 @@ def read_choice(
     df: Any = None,
     shape: tuple[int, ...] = (),
 ) -> Choice:
-    """Check the arguments. A fixed `lam` or `df` is one number, or has this `shape`."""
+    """Check the arguments. A fixed `lam` or `df` is one number, or has this `shape`.
+
+    The first of the criteria is the default.
+    """
     if isinstance(lam, str) and lam not in criteria:
         names = ", ".join(map(repr, criteria))
         raise ValueError(f"lam must be a number or one of {names}; got {lam!r}")
     if df is not None:
         if not isinstance(lam, str) or lam_grid is not None:
             raise ValueError("df sets lambda, so leave out lam and lam_grid")
+        if lam != next(iter(criteria)):
+            warn(f"lam={lam!r} has no effect, since df sets lambda")
         return Choice("df", _amounts(df, "df", shape))
     if not isinstance(lam, str):
         if lam_grid is not None:

@@ -2,28 +2,30 @@
 
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from jfda._core.inputs.sample import Sample, fit_sample, read_padded_sample
 from jfda._core.results.entry import estimator
-from jfda._core.results.status import announce
+from jfda._core.results.status import announce, warn
 from jfda._core.runtime.sharding import shardable
 from jfda._types import BasisLike, CurvesLike, PenaltyLike, Times
 from jfda.basis import Difference
 from jfda.basis._internal import read_penalty
 from jfda.decomposition._face.api import by_face
 from jfda.decomposition._fpca.vetting import vetted
-from jfda.decomposition._shared.options import FPCAOptions, Lam, Method, read_lam
+from jfda.decomposition._shared.options import (
+    FPCAOptions,
+    Lam,
+    Method,
+    method_for,
+    read_lam,
+    read_pve,
+)
 from jfda.decomposition._shared.result import FPCAFit
 from jfda.decomposition._sparse.api import by_likelihood
 from jfda.smoothing._linear.defaults import UNPENALISED
 
 SECOND_DIFFERENCES = Difference(2)
-#: Curves are sparse if they are observed at less than this share of the grid, where EM crawls...
-_SPARSE_SHARE = 1 / 3
-#: ...or at fewer than this many points, and less than that share.
-_FEW_POINTS, _SPARSE_SHARE_IF_FEW = 8, 0.6
 
 
 @estimator
@@ -75,6 +77,7 @@ def fpca(
     >>> jfda.fpca(hip.y, hip.t, 3).scores.shape
     (39, 3)
     """
+    pve = read_pve(n_components, pve, 0.99)
     options = read_options(n_components, pve, basis, penalty, lam, lam_grid, debias, center, method)
     return decompose(read_padded_sample(y, t, mask), options)
 
@@ -106,33 +109,11 @@ def decompose(sample: Sample, options: FPCAOptions) -> FPCAFit:
 
     def fit(sample: Sample) -> FPCAFit:
         sample.require_points()
-        estimator = by_face if _method(sample, options) == "face" else by_likelihood
+        estimator = by_face if method_for(sample, options) == "face" else by_likelihood
         return vetted(lambda options: estimator(sample, options), sample, options)
 
     result = fit_sample(fit, sample)
     announce(result.status, UNIDENTIFIED=UNPENALISED)
+    for argument in options.face_only * (result.method == "likelihood"):
+        warn(f"{argument} has no effect on the likelihood, which fitted these curves")
     return result
-
-
-def _method(sample: Sample, options: FPCAOptions) -> str:
-    own_times, coverage = sample.t.ndim == 2, sample.coverage
-    if options.scores == "mme" and (
-        sample.shared_columns() is None or options.method == "likelihood"
-    ):
-        raise ValueError(
-            'scores="mme" needs complete curves on one grid, and FACE, but these have gaps or '
-            'their own times, or go to the likelihood. Use scores="conditional"'
-        )
-    if own_times and options.method == "face":
-        raise ValueError(
-            'method="face" needs curves on one grid, but these have their own times. Round the '
-            'times to a grid, or use method="auto"'
-        )
-    if options.method != "auto":
-        return options.method
-    if own_times or coverage is None:
-        return "likelihood" if own_times else "face"
-    points = coverage.counts.sum() / sample.count
-    share = points / np.count_nonzero(coverage.counts)
-    sparse = share < _SPARSE_SHARE or (points < _FEW_POINTS and share < _SPARSE_SHARE_IF_FEW)
-    return "likelihood" if sparse else "face"

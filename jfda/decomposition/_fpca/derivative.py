@@ -13,7 +13,7 @@ from jfda._types import BasisLike, CurvesLike, PenaltyLike, Times
 from jfda.basis import Difference
 from jfda.basis._internal import PenaltySum, read_penalty
 from jfda.decomposition._fpca.api import decompose
-from jfda.decomposition._shared.options import FPCAOptions, Lam, Method, read_lam
+from jfda.decomposition._shared.options import FPCAOptions, Lam, Method, read_lam, read_pve
 from jfda.decomposition._shared.result import FPCAFit
 
 ADDITIVE = (Difference(2), Difference(3))
@@ -55,7 +55,7 @@ def derivative_fpca(
         scores: "conditional" expectations given the observed curve, or "mme", from the mixed
             model equations for its smoothed derivative.
 
-    `lam="gcv", debias=False, scores="mme"` is the estimator of "Covariance estimation for
+    `lam="gcv", debias=True, scores="mme"` is the estimator of "Covariance estimation for
     derivatives of functional data using an additive penalty in P-splines".
 
     >>> import jfda
@@ -64,6 +64,7 @@ def derivative_fpca(
     >>> fit.inverse_transform(fit.scores)([8.0, 12.0]).shape  # growth velocities
     (93, 2)
     """
+    pve = read_pve(n_components, pve, 0.95)
     options = derivative, pve, basis, penalty, lam, lam_grid, omega, debias, scores, method
     return decompose(read_padded_sample(y, t, mask), read_options(n_components, *options))
 
@@ -91,7 +92,7 @@ def read_options(
         derivative=checks.integer(derivative, "derivative"),
         omegas=omegas,
         scores=checks.option(scores, "scores", ("conditional", "mme")),
-        **read_lam(lam, lam_grid, debias, method),
+        **read_lam(lam, lam_grid, debias, method, omega),
     )
 
 

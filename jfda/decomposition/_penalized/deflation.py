@@ -27,26 +27,38 @@ from jfda.decomposition._penalized.secular import downdated
 _LEAST_SMOOTHING, _MOST_SMOOTHING = 1e-3, 1e3
 #: Roughness beyond this multiple of the least does not widen the search, which keeps its scan fine.
 _WIDEST_ROUGHNESS = 1e12
-#: The points of that scan, and the steps that refine it. Few, since each costs an eigen-solve.
+#: A limit on lambda times roughness, which keeps float32 finite.
+MOST_PENALTY = 1e18
+#: The points of the scan, and the steps that refine it. Few, since each costs an eigen-solve.
 _SCAN_POINTS, _REFINEMENTS = 32, 8
 
 
-def penalized_components(
-    x: Float[Array, "n K"], n: Array, roughness: Float[Array, " K"], choice: Choice, k: int
-) -> tuple[Float[Array, "k K"], Float[Array, " k"], Path]:
-    """The components of centred coordinates of size about 1, each with its lambda and path.
-
-    Rows past the first n are zero.
-    """
-    eps = epsilon(x)
+def search_bounds(roughness: Float[Array, " K"]) -> tuple[Float[Array, " 2"], Array]:
+    """The range of log lambda, and the least roughness that is not zero."""
     positive = lax.stop_gradient(jnp.where(roughness > 0, roughness, jnp.inf))
     least = jnp.where(jnp.any(roughness > 0), positive.min(), 1)
     most = jnp.clip(roughness.max(), least, _WIDEST_ROUGHNESS * least)
-    bounds = jnp.log(jnp.stack([_LEAST_SMOOTHING / most, _MOST_SMOOTHING / least]))
+    return jnp.log(jnp.stack([_LEAST_SMOOTHING / most, _MOST_SMOOTHING / least])), least
+
+
+def penalized_components(
+    x: Float[Array, "n K"],
+    n: Array,
+    unknown: Float[Array, "K K"],
+    roughness: Float[Array, " K"],
+    choice: Choice,
+    k: int,
+) -> tuple[Float[Array, "k K"], Float[Array, " k"], Path]:
+    """The components of centred coordinates of size about 1, each with its lambda and path.
+
+    Rows past the first n are zero. `unknown` is what their covariance lacks, because of gaps.
+    """
+    eps, (bounds, least) = epsilon(x), search_bounds(roughness)
 
     def one(found: Array, number: Array) -> tuple[Array, tuple[Array, Path]]:
+        free = np.eye(x.shape[1], dtype=x.dtype) - found.T @ found
         left = x - x @ found.T @ found
-        covariance = left.T @ left / n
+        covariance = left.T @ left / n + free @ unknown @ free
         scale = 2 * safe_sqrt(jnp.sum(covariance**2)) + eps**2
         left, covariance = left / jnp.sqrt(scale), covariance / scale
         # The range of a search follows the variance that is left. Given values do not.
@@ -62,14 +74,14 @@ def penalized_components(
 
         own = Choice("fixed", choice.values[number]) if choice.method == "fixed" else choice
         lam, path = own.select(criterion, bounds, batch=1, points=_SCAN_POINTS, steps=_REFINEMENTS)
-        found = _extend(found, number, spectrum(lam)[1][:, 0])
+        found = extend(found, number, spectrum(lam)[1][:, 0])
         return found, (lam * unit, Path(path.lams * unit, path.scores * scale))
 
     found, searches = lax.scan(one, jnp.zeros((k, x.shape[1]), x.dtype), jnp.arange(k))
     return found, *searches
 
 
-def _extend(rows: Float[Array, "k K"], number: Array, vector: Float[Array, " K"]) -> Array:
+def extend(rows: Float[Array, "k K"], number: Array, vector: Float[Array, " K"]) -> Array:
     """Put `vector` among orthonormal or zero rows, by Gram-Schmidt done twice."""
     for _ in range(2):
         vector = vector - rows @ vector @ rows
@@ -84,7 +96,7 @@ def _resolvent(covariance: Array, penalty: Array, found: Float[Array, "k K"]) ->
     """
     s, identity = lax.rsqrt(1 + penalty), np.eye(len(penalty), dtype=penalty.dtype)
     taken = lax.fori_loop(
-        0, len(found) - 1, lambda i, rows: _extend(rows, i, s * found[i]), 0 * found
+        0, len(found) - 1, lambda i, rows: extend(rows, i, s * found[i]), 0 * found
     )
     free = (identity - taken.T @ taken) * s
     lower = linalg.cholesky(identity - free @ covariance @ free.T)

@@ -21,7 +21,7 @@ from jfda._core.runtime.cache import remembered
 from jfda._core.runtime.precision import HostArray, constant, is_traced, namespace, to_dtype
 from jfda._core.runtime.pytree import Pytree
 from jfda._types import BasisLike, Number
-from jfda.basis import Basis, BSplineBasis, Derivative
+from jfda.basis import Basis, BSplineBasis, Penalty
 from jfda.basis._internal import b_splines, distinct_times, gram_root, quadrature, read_size, span
 from jfda.decomposition._shared.components import geometry
 
@@ -54,11 +54,11 @@ class PenalizedFrame(Pytree):
 
 
 def read_basis(
-    basis: BasisLike | None, period: Period | None, whole: Sample, sample: Sample
+    basis: BasisLike | None, period: Period | None, whole: Sample, sample: Sample, degree: int
 ) -> Basis:
-    """`basis` itself, or cubic splines: by default one for each time, up to 100."""
+    """`basis` itself, or splines for a penalty of this degree: one for each time, up to 100."""
     if period is None:
-        return b_splines(basis, whole, 2, min(distinct_times(sample), _MOST_FUNCTIONS) - 2)
+        return b_splines(basis, whole, degree, min(distinct_times(sample), _MOST_FUNCTIONS) - 2)
     length = checks.positive(checks.times(period, "period"), "period")
     if isinstance(basis, Basis):
         if not basis.periodic or holds(abs(basis._length / length - 1) > _PERIOD_TOLERANCE):
@@ -69,14 +69,16 @@ def read_basis(
         size = len(np.unique(np.round((sample.t - start) / length, _PHASE_DECIMALS) % 1))
     size = int(np.clip(size, 4, _MOST_FUNCTIONS)) if basis is None else read_size(basis)
     domain = namespace(start, length).stack([start, start + length])
-    return BSplineBasis(domain, size, periodic=True)
+    return BSplineBasis(domain, max(size, degree + 2), order=max(4, degree + 2), periodic=True)
 
 
 @remembered
-def set_up(t: HostArray, basis: Basis, dtype: np.dtype) -> tuple[PenalizedFrame, HostArray]:
+def set_up(
+    t: HostArray, basis: Basis, penalty: Penalty, dtype: np.dtype
+) -> tuple[PenalizedFrame, HostArray]:
     """The frame in the data's type, and the log of lambda's unit in full precision."""
     root = gram_root(basis)
-    spectrum = diagonalise(root, Derivative(2)._root(basis))
+    spectrum = diagonalise(root, penalty._root(basis))
     functions, u = spectrum.transform, basis._unit(t)
     xp = namespace(functions, u)
     design = basis._values(u) @ functions

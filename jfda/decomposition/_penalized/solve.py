@@ -14,12 +14,13 @@ from jfda._core.results.status import first_failure, nonfinite
 from jfda._core.runtime.compile import kernel
 from jfda._core.runtime.precision import epsilon, ratio, safe_sqrt
 from jfda._core.runtime.pytree import Pytree
-from jfda.decomposition._penalized.deflation import penalized_components
+from jfda.decomposition._penalized.deflation import MOST_PENALTY, penalized_components
+from jfda.decomposition._penalized.norm import norm_components
 from jfda.decomposition._penalized.setup import PenalizedFrame
 from jfda.decomposition._shared.components import signs
 
-#: Limits that keep float32 finite: on a given lambda, and on lambda times roughness.
-_MOST_LAMBDA, _MOST_PENALTY = 1e30, 1e18
+#: A limit on a given lambda, which keeps float32 finite.
+_MOST_LAMBDA = 1e30
 #: Passes that take the broken line's pull out of the mean. Its weight is small, so few will do.
 _MEAN_REFINEMENTS = 3
 #: The noise is measured outside the basis if that leaves this share of the degrees of freedom.
@@ -63,30 +64,46 @@ class PenalizedSolution(Pytree):
     status: Array
 
 
-@kernel("k")
+@kernel("k", "form")
 def solve(
-    ys: list[Array], n: Any, frames: list[PenalizedFrame], units: Array, choice: Choice, k: int
+    ys: list[Array],
+    n: Any,
+    unknowns: list[Array],
+    frames: list[PenalizedFrame],
+    units: Array,
+    choice: Choice,
+    k: int,
+    form: str,
 ) -> PenalizedSolution:
     """`units` bring each variable's roughness to the unit of the lambdas in `choice`.
 
-    Rows past the first n are copies of the first, and do not count.
+    Rows past the first n are copies of the first, and do not count. `unknowns` are the scatter
+    that each variable lacks, because its gaps were filled.
     """
     reduced = [_reduce(y, n, frame) for y, frame in zip(ys, frames, strict=True)]
     x = jnp.concatenate([variable.centred for variable in reduced], axis=1)
     roughness = jnp.concatenate([unit * f.roughness for unit, f in zip(units, frames, strict=True)])
     # A power of two, so that scaling rounds nothing.
     size = jnp.ldexp(jnp.ones((), x.dtype), jnp.frexp(lax.stop_gradient(abs(x).max()))[1])
-    x, given = x / size, choice.values
-    given = None if given is None else jnp.minimum(given, _MOST_LAMBDA * size**2) / size**2
-    found, lam, path = penalized_components(x, n, roughness, Choice(choice.method, given), k)
+    blocks = [
+        [a if i == j else jnp.zeros((len(a), len(b)), a.dtype) for j, b in enumerate(unknowns)]
+        for i, a in enumerate(unknowns)
+    ]
+    x, unknown, given = x / size, jnp.block(blocks) / size / size / n, choice.values
+    # Lambda weighs roughness against a variance, or else against a norm.
+    in_norm = form == "norm"
+    unit, search = (1, norm_components) if in_norm else (size**2, penalized_components)
+    given = None if given is None else jnp.minimum(given, _MOST_LAMBDA * unit) / unit
+    found, lam, path = search(x, n, unknown, roughness, Choice(choice.method, given), k)
 
     cuts = np.cumsum([len(variable.mean) for variable in reduced])[:-1]
     across = [f.across @ u for f, u in zip(frames, jnp.split(found.T, cuts), strict=True)]
     vectors = found.T * signs(jnp.concatenate(across))
     scores = x @ vectors
-    variances = jnp.sum(scores**2, axis=0) / n
-    shrinkage = _shrinkage(lam, variances, roughness)
-    root = _covariance_root(x.T @ x / n, vectors, shrinkage[-1]) * size
+    variances = jnp.sum(scores**2, axis=0) / n + jnp.sum(unknown @ vectors * vectors, axis=0)
+    shrinkage = _shrinkage(lam, jnp.ones_like(lam) if in_norm else variances, roughness)
+    whole = vectors[:, :0] if in_norm else vectors
+    root = _covariance_root(x.T @ x / n + unknown, whole, shrinkage[-1]) * size
 
     parts = list(map(_in_basis, frames, reduced, jnp.split(vectors, cuts), jnp.split(root, cuts)))
     scores, errors = scores * size, jnp.zeros((k, k), x.dtype)
@@ -97,12 +114,12 @@ def solve(
     return PenalizedSolution(
         parts=parts,
         eigenvalues=eigenvalues,
-        shares=ratio(variances, jnp.sum(x**2) / n),
+        shares=ratio(variances, jnp.sum(x**2) / n + jnp.trace(unknown)),
         scores=scores,
         score_covariance=errors,
-        lam=lam * size**2,
+        lam=lam * unit,
         df=shrinkage.sum(axis=1),
-        path=Path(path.lams * size**2, path.scores * size**2),
+        path=Path(path.lams * unit, path.scores * size**2),
         status=first_failure(
             INVALID=choice.invalid(), NONFINITE=nonfinite(scores, eigenvalues, errors, path.scores)
         ),
@@ -136,8 +153,8 @@ def _summed_noise(
 
 def _shrinkage(lam: Array, variances: Array, roughness: Array) -> Float[Array, "k K"]:
     """Each component's smoother, 1 / (1 + lambda roughness / variance). Its trace is the df."""
-    relative = jnp.minimum(lam / (variances + epsilon(variances) ** 2), _MOST_PENALTY)
-    return 1 / (1 + jnp.minimum(relative[:, None] * roughness, _MOST_PENALTY))
+    relative = jnp.minimum(lam / (variances + epsilon(variances) ** 2), MOST_PENALTY)
+    return 1 / (1 + jnp.minimum(relative[:, None] * roughness, MOST_PENALTY))
 
 
 def _covariance_root(

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from jfda._core.algebra.eigen import leading_eigh
 from jfda._core.inputs import checks
+from jfda._core.inputs.sample import Sample
 from jfda._core.inputs.variables import channels, require_same_curves, times_of, variables
 from jfda._core.optimise.search import Path
 from jfda._core.results import bands
@@ -156,6 +157,9 @@ class FPCAFit(Fit):
         names = [f"y[{i}]" for i in range(several)] if self._several else ["y"]
         samples = list(map(Model.read, self._models, ys, self._times(t), masks, names))
         require_same_curves(samples)
+        return self._scored(samples)
+
+    def _scored(self, samples: list[Sample]) -> Self:
         scores, covariances = zip(*map(Model.score, self._models, samples), strict=True)
         scores, covariance = sum(scores[1:], scores[0]), sum(covariances[1:], covariances[0])
         if samples[0].single:
