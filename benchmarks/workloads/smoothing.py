@@ -2,10 +2,11 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 import jfda
-from benchmarks.harness import Peer, Workload
+from benchmarks.harness import Baseline, Peer, Workload
 from benchmarks.workloads import curves, floor
 
 K, LAM = 40, 1e-3
@@ -45,7 +46,9 @@ def gappy(scale: float) -> dict[str, Any]:
     return data
 
 
-def with_gaps(key: str, title: str, *peers: Peer, **options: Any) -> Workload:
+def with_gaps(
+    key: str, title: str, *peers: Peer, baseline: Baseline | None = None, **options: Any
+) -> Workload:
     return Workload(
         key,
         f"smooth, 20,000 x 256, 20% missing, K = 40, {title}",
@@ -53,6 +56,28 @@ def with_gaps(key: str, title: str, *peers: Peer, **options: Any) -> Workload:
         fit=lambda data: jfda.smooth(data["y"], data["t"], basis=K, **options),
         answer=lambda fit, data: fit.fitted,
         peers=peers,
+        baseline=baseline,
+    )
+
+
+def few_gaps(key: str, n: int, p: int, incomplete: int, **options: Any) -> Workload:
+    def make(scale: float) -> dict[str, Any]:
+        data = curves(n * scale, p)
+        complete = jax.device_put(data["y"].copy())
+        rows = np.linspace(1, len(complete) - 2, incomplete).astype(int)
+        for number, row in enumerate(rows):
+            data["y"][row, p // 2 + number % 20 :][:5] = np.nan
+        return data | {"complete": complete}
+
+    def fit(data: Any, name: str = "y") -> jfda.SmoothFit:
+        return jfda.smooth(data[name], data["t"], **options)
+
+    return Workload(
+        key,
+        f"smooth, {n:,} x {p}, {incomplete} curves with a gap, pooled GCV",
+        make=make,
+        fit=fit,
+        baseline=Baseline("the complete fit", lambda data: fit(data, "complete"), 5),
     )
 
 
@@ -84,7 +109,15 @@ WORKLOADS = [
     with_gaps(
         "C", "fixed lambda", Peer("fdatools", fdatools_gaps, 1e-8, target=100, share=0.05), lam=LAM
     ),
-    with_gaps("C-gcv", "pooled GCV"),
+    with_gaps(
+        "C-gcv",
+        "pooled GCV",
+        baseline=Baseline(
+            "a fixed lambda", lambda d: jfda.smooth(d["y"], d["t"], basis=K, lam=LAM), 6
+        ),
+    ),
+    few_gaps("C-few", 382, 93, 6),
+    few_gaps("C-few-large", 100_000, 256, 100, basis=K),
     # With gaps, fdatools chooses a lambda for each curve.
     with_gaps(
         "C-each",

@@ -147,6 +147,21 @@ def test_long_curves_are_tiled_and_scored_on_a_subset(x32):
     assert "scored at 500 points" in repr(fit)
 
 
+@pytest.mark.parametrize(
+    ("kernel", "degree", "window"),
+    [("triangular", 2, {"span": 0.3}), ("gaussian", 1, {"bandwidth": 0.15})],
+)
+def test_nodes_stand_exactly_for_the_tiles_inside_a_window(kernel, degree, window):
+    t = np.sort(np.random.default_rng(0).uniform(size=5001))
+    y, at, options = curves(n=2, t=t), t[::50], dict(kernel=kernel, degree=degree, **window)
+    fit = local_polynomial(y, t, at, derivative=1, criterion_points=1, **options)
+    # A point on a window's very edge has almost no weight, and is left out.
+    close(fit.fitted, y @ smoother(t, at, derivative=1, **options).T, 1e-7)
+    row = smoother(t, t[[2500]], **options)[0]
+    squares = np.mean((y[:, 2500] - y @ row) ** 2)
+    close(fit.noise_variance, squares / (1 - 2 * row[2500] + row @ row))
+
+
 def test_gradient_in_the_bandwidth():
     slope = jax.jit(jax.grad(lambda h: local_polynomial(Y, T, AT, bandwidth=h).fitted.sum()))(0.21)
     up, down = (np.sum(Y @ smoother(T, AT, 0.21 + step).T) for step in (1e-6, -1e-6))

@@ -7,7 +7,7 @@ from jfda.smoothing._mean import solve_gaps
 from jfda.smoothing._mean.api import smooth_mean
 
 import textbook
-from common import K, N, P, T, close, curves, gaps
+from common import K, N, P, T, close, compilations, curves, gaps
 
 AT = np.linspace(0.05, 0.95, 7)
 LAMS = np.array([1e-6, 1e-4, 1e-2, 1.0])
@@ -77,8 +77,26 @@ def test_the_search_finds_the_least_score_in_either_precision(y, t):
 def test_chunks_change_nothing(monkeypatch, kept):
     monkeypatch.setattr(solve_gaps, "_CHUNK", 2 * P * K)
     monkeypatch.setattr(solve_gaps, "_KEPT", kept)
-    y = GAPPY[: 17 if kept else 13]  # a new shape, so that it is compiled with these limits
+    n = 70 if kept else 40  # a new shape, so that it is compiled with these limits
+    y = np.where(gaps(shape=(n, P)), curves(n=n), np.nan)
     close(smooth_mean(y, T, basis=BASIS, lam=1e-3).path.scores, [refits(y, T)(1e-3)[2]])
+
+
+def test_the_series_equals_real_refits_also_beside_rare_times(monkeypatch):
+    monkeypatch.setattr(solve_gaps, "_SERIES_FROM", 0)
+    y = GAPPY.copy()
+    y[3:, -2:] = np.nan
+    fit, (_, without, score) = smooth_mean(y, T, basis=BASIS, lam=1e-5), refits(y, T)(1e-5)
+    close(fit.path.scores, [score])
+    close(fit.stderr(AT), np.sqrt(N - 1) * (without @ np.asarray(BASIS(AT)).T).std(axis=0))
+
+
+@pytest.mark.parametrize("y", [Y, GAPPY], ids=["complete", "gaps"])
+def test_a_nearby_number_of_curves_compiles_nothing(y):
+    smooth_mean(y, T, basis=BASIS)
+    with compilations() as compiled:
+        smooth_mean(y[1:], T, basis=BASIS)
+    assert not compiled
 
 
 def correlated(seed):

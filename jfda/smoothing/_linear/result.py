@@ -6,6 +6,8 @@ from jaxtyping import Array
 
 from jfda._core.results import bands
 from jfda._core.results.fit import Fit
+from jfda._core.runtime.compile import on_device
+from jfda._core.runtime.host import anywhere
 from jfda._core.runtime.precision import precise
 from jfda._types import Number
 from jfda.basis import Curves
@@ -38,5 +40,9 @@ class CurvesFit(Fit):
         self, t: TimePoints, level: Number, derivative: int, whole: bool, **options: Any
     ) -> tuple[Array, Array]:
         half = self._spread(t, derivative, bands.read_level(level), bool(whole), **options)
-        estimate = self._estimate(t, derivative)
-        return estimate - half, estimate + half
+        return on_device(_either_side(self._estimate(t, derivative), half))
+
+
+@anywhere
+def _either_side(estimate: Any, half: Any) -> tuple[Any, Any]:
+    return estimate - half, estimate + half

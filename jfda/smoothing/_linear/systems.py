@@ -2,6 +2,7 @@
 
 Splines under a local penalty give banded systems, at O(K) for each curve. Any other is solved by a
 QR factorisation, in coordinates that make the penalty diagonal and so take out its huge range.
+A few curves are sooner diagonalised one by one during set-up, which leaves no system to solve.
 """
 
 from typing import Any
@@ -19,12 +20,15 @@ from jfda._core.runtime.precision import (
     epsilon,
     is_traced,
     namespace,
+    on_host,
     safe_sqrt,
     to_dtype,
+    unit,
 )
 from jfda._core.runtime.pytree import Pytree, thaw
 from jfda.basis import Basis, Derivative, Difference, Penalty
 from jfda.basis._internal import Placement, Spline, frees_constants, l2_spectrum
+from jfda.smoothing._linear.grid import set_up
 
 #: The banded solver is used while its estimated relative error is below this.
 _BANDED_ERROR = 5e-3
@@ -45,6 +49,20 @@ class Reference(Pytree):
     #: The coefficients of the constant 1, and whether the penalty leaves it free.
     one: Float[Array, " K"]
     frees_constants: Bool[Array, ""]
+
+
+class Diagonalised(Pytree):
+    """The problem of a curve with known weights, in the reference's unit of lambda."""
+
+    spectrum: Spectrum
+    columns: Float[Array, "p K"]
+    #: What `solve` adds to the log-determinant by working in other coordinates.
+    log_jacobian: Float[Array, ""]
+
+    def log_determinant(self, lam: Array, scale: Array) -> Array:
+        """That of `solve`, with the weights and lambda divided by `scale`."""
+        penalty = jnp.minimum(lam * self.spectrum.roughness, MOST_PENALTY)
+        return jnp.log(unit((self.spectrum.seen + penalty) / scale)).sum() + self.log_jacobian
 
 
 class Chunk(Pytree):
@@ -80,6 +98,22 @@ def reference(basis: Basis, penalty: Penalty, dtype: np.dtype) -> tuple[Referenc
         spectrum=spectrum, rows=rows, one=basis._one(), frees_constants=frees_constants(root, basis)
     )
     return to_dtype(found, dtype), spectrum.log_unit
+
+
+@remembered
+def diagonalised(
+    t: HostArray, basis: Basis, penalty: Penalty, weights: HostArray, dtype: np.dtype
+) -> Diagonalised:
+    """For concrete arguments. Raises ValueError if the weighted times do not determine a fit."""
+    grid, log_unit = set_up(t, basis, penalty, weights, np.dtype(np.float64))
+    common, common_unit = reference(basis, penalty, dtype)
+    log_jacobian = -2 * np.linalg.slogdet(grid.spectrum.transform)[1]
+    if common.rows is None:
+        log_jacobian += 2 * np.linalg.slogdet(on_host(common.spectrum.transform))[1]
+    roughness = grid.spectrum.roughness * np.exp(log_unit - common_unit)
+    spectrum = grid.spectrum._replace(roughness=roughness)
+    found = Diagonalised(spectrum=spectrum, columns=grid.columns, log_jacobian=log_jacobian)
+    return to_dtype(found, dtype)
 
 
 def _penalty_rows(basis: Basis, penalty: Penalty, root: Root, dtype: np.dtype) -> Any:
@@ -180,6 +214,27 @@ def solve(
         log_determinant=jnp.log(jnp.where(empty, 1, factor.weight)).sum(axis=0),
         ill_conditioning=jitter_df + empty.any(axis=0),
     )
+
+
+def solve_diagonalised(
+    chunk: Chunk, problems: Diagonalised, lam: Array, scale: Array
+) -> CurveSolutions:
+    """As `solve`, where the chunk's weights and `lam` have been divided by `scale`."""
+
+    def one(curve: Chunk, problem: Diagonalised, lam: Array) -> CurveSolutions:
+        spectrum, weights = problem.spectrum, scale * curve.weights
+        kept, removed = spectrum.shrinkage(lam)
+        z = (weights * curve.y) @ problem.columns
+        return CurveSolutions(
+            coefficients=spectrum.transform @ (kept * z),
+            df=kept.sum(),
+            leverage=weights * (problem.columns**2 @ kept),
+            penalty=jnp.sum(kept * removed * z**2) / scale,
+            log_determinant=problem.log_determinant(lam, scale),
+            ill_conditioning=(~spectrum.determines_fit(lam)).astype(lam.dtype),
+        )
+
+    return jax.vmap(one)(chunk, problems, scale * lam)
 
 
 def decompose(

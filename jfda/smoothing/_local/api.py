@@ -17,7 +17,7 @@ from jfda.basis._internal import END_TOLERANCE, TimePoints, to_unit
 from jfda.smoothing._local.result import LocalPolynomialFit
 from jfda.smoothing._local.setup import arrange
 from jfda.smoothing._local.solve import LocalSolution, solve
-from jfda.smoothing._local.weights import KERNELS, Rule
+from jfda.smoothing._local.windows import KERNELS, Rule
 
 KernelName: TypeAlias = Literal["uniform", "triangular", "epanechnikov", "biweight", "gaussian"]
 Criterion: TypeAlias = Literal["gcv", "cv"]

@@ -13,7 +13,8 @@ from jfda._core.runtime.chunks import in_chunks
 from jfda._core.runtime.compile import kernel
 from jfda._core.runtime.precision import ratio
 from jfda.smoothing._local.setup import Design, farther_side, minus, neighbour_distance, present
-from jfda.smoothing._local.weights import BLOCK, TILE, Rule, apply_rows
+from jfda.smoothing._local.weights import BLOCK, apply_rows
+from jfda.smoothing._local.windows import TILE, Rule
 
 #: The default grid has this many widths. Work grows with a window's points, so it stops at about
 #: that many of those.

@@ -10,6 +10,7 @@ from jfda._core.inputs.sample import Sample, fit_sample, read_sample
 from jfda._core.optimise.search import Path
 from jfda._core.results.entry import estimator
 from jfda._core.results.status import announce
+from jfda._core.runtime.padding import first_rows, in_host_memory, pad_rows, padded_size
 from jfda._core.runtime.precision import constant, is_traced
 from jfda._core.runtime.rows import Reducer, reduce_rows
 from jfda._types import BasisLike, CurvesLike, Number, PenaltyLike, Times
@@ -95,11 +96,12 @@ def _fit(sample: Sample, basis: Any, penalty: Penalty, choice: Choice) -> MeanFi
         sample = sample.columns(shared)
         grid, log_unit = set_up(sample.t, basis, penalty, None, dtype)
         with np.errstate(over="ignore"):  # the status reports it
-            offset = constant(sample.y[0, 0]).astype(dtype)
+            offset = constant(in_host_memory(sample.y)[0, 0]).astype(dtype)
         reducer = Reducer(reduce, (grid.columns, offset))
         z, outside = reduce_rows(reducer, sample.y, dtype)
-        scaled = choice.scaled(log_unit, dtype)
-        solution = solve(z, outside, offset, grid.one, grid.spectrum, scaled)
+        scaled, size = choice.scaled(log_unit, dtype), padded_size(z, z.shape[1])
+        valid = (np.arange(size) < len(z)).astype(dtype)
+        solution = solve(pad_rows(z, size), outside, offset, grid.one, grid.spectrum, scaled, valid)
     lam, path = choice.report(solution.lam, solution.path, log_unit)
     return MeanFit(
         status=solution.status,
@@ -107,7 +109,7 @@ def _fit(sample: Sample, basis: Any, penalty: Penalty, choice: Choice) -> MeanFi
         lam=lam,
         df=solution.df,
         path=Path(path.lams, path.scores + solution.baseline),
-        _deviations=solution.deviations,
+        _deviations=first_rows(solution.deviations, len(sample.y)),
         _replicated=solution.replicated,
         _method=choice.method,
     )
@@ -117,7 +119,7 @@ def _mean_basis(basis: Any, sample: Sample, penalty: Penalty) -> Basis:
     """Pooled sparse curves have many distinct times, but too few points to need a knot at each."""
     if basis is not None or sample.mask is None:
         return default_basis(basis, sample, penalty)
-    longest = sample.y.shape[1] if is_traced(sample.mask) else int(sample.mask.sum(axis=1).max())
+    longest = sample.y.shape[1] if is_traced(sample.mask) else solve_gaps.longest(sample.mask)
     most = max(longest, _SPARSE_BREAKS)
     if sample.t.ndim == 2:
         points = sample.t.size if is_traced(sample.mask, sample.t) else distinct_times(sample)

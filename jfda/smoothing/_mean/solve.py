@@ -38,7 +38,7 @@ class MeanSolution(Pytree):
     status: Array
 
 
-@kernel()
+@kernel(brief=True)
 def reduce(
     y: Float[Array, "n p"], valid: Any, columns: Float[Array, "p K"], offset: Array
 ) -> tuple[Float[Array, "n K"], Array]:
@@ -47,7 +47,7 @@ def reduce(
     return z, outside.sum() if valid is None else valid @ outside
 
 
-@kernel()
+@kernel(brief=True)
 def solve(
     z: Float[Array, "n K"],
     outside: Array,
@@ -55,12 +55,15 @@ def solve(
     one: Float[Array, " K"],
     spectrum: Spectrum,
     choice: Choice,
+    valid: Any = None,
 ) -> MeanSolution:
-    """Choose lambda at O(K) for each value."""
-    n, others = len(z), max(len(z) - 1, 1)
-    average = z[0] + (z - z[0]).mean(axis=0)
+    """Choose lambda at O(K) for each value. Rows that are not `valid` are padding."""
+    valid = jnp.ones(len(z), z.dtype) if valid is None else valid
+    n = valid.sum()
+    others = jnp.maximum(n - 1, 1)
+    average = z[0] + valid @ (z - z[0]) / n
     deviations, average = z - average, average + offset * one
-    scatter = jnp.sum(deviations**2, axis=0)
+    scatter = valid @ deviations**2
     baseline = outside + scatter.sum()
     size = jax.lax.stop_gradient(unit(baseline))  # the criterion sees data of size 1
 
@@ -71,9 +74,9 @@ def solve(
         return jnp.sum(n * bias**2 + scatter / size * influence * (2 + influence))
 
     lam, path = choice.select(criterion, spectrum.bounds)
-    path = Path(path.lams, path.scores * size + (0 if n > 1 else jnp.inf))
+    path = Path(path.lams, path.scores * size + jnp.where(n > 1, 0, jnp.inf))
     deviations = spectrum.shrinkage(lam)[0] * deviations / (n * others) ** 0.5
-    return conclude(spectrum, choice, lam, path, baseline, average, deviations, jnp.array(n > 1))
+    return conclude(spectrum, choice, lam, path, baseline, average, deviations, n > 1)
 
 
 def conclude(

@@ -7,9 +7,13 @@ where D = n + (n - 1) lambda roughness is diagonal. With w = (1 - n / D) z, that
     s_i = w + (D - A_i'A_i)^-1 A_i'(e_i + A_i w)
         = w + D^-1 A_i' (I - A_i D^-1 A_i')^-1 (e_i + A_i w)
 
-The first form solves K equations, and the second one for each of the curve's points.
+The first form solves K equations, and the second one for each of the curve's points. On a shared
+grid, a curve whose times each have c or more curves has leverage D^-1 A_i'A_i below 1 / c. The
+inverse is then a short geometric series, and its terms are products with the one design.
 """
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -26,8 +30,11 @@ from jfda._core.inputs.sample import Sample
 from jfda._core.optimise.search import Path
 from jfda._core.runtime.chunks import in_chunks
 from jfda._core.runtime.compile import kernel
+from jfda._core.runtime.host import anywhere
+from jfda._core.runtime.padding import pad_rows, padded_size
 from jfda._core.runtime.precision import epsilon, is_traced, namespace, precise, unit
-from jfda._core.runtime.pytree import Pytree
+from jfda._core.runtime.pytree import Pytree, static
+from jfda._core.runtime.rows import as_input
 from jfda.basis import Basis, Penalty
 from jfda.smoothing._linear.grid import set_up
 from jfda.smoothing._mean.solve import MeanSolution, conclude
@@ -38,6 +45,10 @@ _CHUNK, _KEPT = 2**18, 2**25
 _GRID = 32
 #: A pivot of I - leverage below this power of epsilon is rounding error: a curve is irreplaceable.
 _PIVOT_POWER = 0.7
+#: The series serves curves whose times all have one of these counts, the first if possible.
+_CROWDS = 64, 8
+#: It is the quicker once the lesser of points and functions, squared, is this many times the times.
+_SERIES_FROM = 8
 
 
 class Pooled(Pytree):
@@ -49,6 +60,9 @@ class Pooled(Pytree):
     index: Int[Array, "n m"]
     #: The coordinates of the constant 1.
     one: Float[Array, " K"]
+    #: For the series: the count that it relies on, and the curves that it does not serve.
+    crowd: int | None = static(default=None)
+    lonely: Int[Array, " few"] | None = None
 
 
 class _Deletion(NamedTuple):
@@ -62,29 +76,78 @@ class _Deletion(NamedTuple):
 
 
 def pool(sample: Sample, basis: Basis, penalty: Penalty) -> tuple[Any, Pooled, Any]:
-    """The values that match the index, the pooled design, and the log of lambda's unit."""
-    y, t, mask = sample.y, sample.t, sample.mask
-    xp, rows = namespace(mask), t.size + 1
+    """The values that match the index, the pooled design, and the log of lambda's unit.
+
+    Rows without points pad the curves.
+    """
+    y, t, mask, coverage = sample.y, sample.t, sample.mask, sample.coverage
+    rows, curves = t.size + 1, len(y) if coverage else jnp.maximum(mask.any(axis=1).sum(), 1)
     if t.ndim == 1 or is_traced(t, mask):
-        counts = (mask.sum(axis=0) if t.ndim == 1 else mask.reshape(-1)) * 1.0
+        counts = mask.reshape(-1) if t.ndim == 2 else coverage.counts if coverage else mask.sum(0)
+        counts = (counts if is_traced(counts) else jax.device_get(counts)) * 1.0
         times = namespace(t, mask, basis).where(counts > 0, t.reshape(-1), basis._ends[0])
-        index = xp.where(mask, 1 + np.arange(t.size, dtype=np.int32).reshape(t.shape), 0)
+        index = _numbered(mask, 1 + np.arange(t.size, dtype=np.int32).reshape(t.shape))
     else:
+        mask = jax.device_get(mask)  # it follows the times, which are on the host
         times, which, counts = np.unique(t[mask], return_inverse=True, return_counts=True)
         index = np.zeros(mask.shape, np.int32)
         index[mask] = 1 + which
         rows = 2 ** len(times).bit_length()  # few sizes, so that new times seldom compile
-    weights = counts / xp.maximum(mask.any(axis=1).sum(), 1)
-    grid, log_unit = set_up(times, basis, penalty, weights, sample.dtype)
+    grid, log_unit = set_up(times, basis, penalty, counts / curves, sample.dtype)
     table = namespace(grid).pad(grid.columns, ((1, rows - 1 - len(times)), (0, 0)))
-    if xp is np:
-        width = -(-mask.sum(axis=1).max() // 4) * 4
-        if width < min(basis.n_basis, mask.shape[1]):
-            observed = np.arange(len(y))[:, None], np.argsort(~mask, axis=1)[:, :width]
-            y, index = y[observed], index[observed]
-    pooled = Pooled(spectrum=grid.spectrum, table=table, index=index, one=grid.one)
+    crowd = lonely = None
+    if coverage is not None and not is_traced(index):
+        width, size = -(-longest(mask) // 4) * 4, basis.n_basis
+        if t.ndim == 1 and min(width, size) ** 2 >= _SERIES_FROM * len(t):
+            crowd, lonely = _crowd(mask, counts)
+        if crowd is None and width < min(size, mask.shape[1]):
+            y, index = _packed(y, index, width=width)
+    y, index = pad_rows((y, index), padded_size(y, y.shape[1] * basis.n_basis), 0)
+    pooled = Pooled(
+        spectrum=grid.spectrum, table=table, index=index, one=grid.one, crowd=crowd, lonely=lonely
+    )
     with np.errstate(over="ignore"):  # what lies under the mask may be anything
-        return y.astype(sample.dtype), pooled, log_unit
+        return as_input(y, sample.dtype), pooled, log_unit
+
+
+def longest(mask: Any) -> int:
+    """The most points that a curve has."""
+    return int(jax.device_get(_longest(mask)))
+
+
+@anywhere
+def _longest(mask: Any) -> Any:
+    return mask.sum(axis=1).max()
+
+
+@anywhere
+def _numbered(mask: Any, numbers: Any) -> Any:
+    return mask * numbers
+
+
+@anywhere
+def _packed(y: Any, index: Any, *, width: int) -> tuple[Any, Any]:
+    """Each curve's observed points, moved to the first columns."""
+    xp = namespace(y, index)
+    order = xp.argsort(index == 0, axis=1, stable=True)[:, :width]
+    return xp.take_along_axis(y, order, axis=1), xp.take_along_axis(index, order, axis=1)
+
+
+@anywhere
+def _any_of(mask: Any, columns: Any) -> Any:
+    return (mask & columns).any(axis=1)
+
+
+def _crowd(mask: Any, counts: np.ndarray) -> tuple[int | None, Any]:
+    """The count for the series and the curves at rarer times, unless those are most of them."""
+    most, least = _CROWDS
+    if (rarest := counts[counts > 0].min()) >= least:
+        return most if rarest >= most else least, None
+    lonely = np.flatnonzero(jax.device_get(_any_of(mask, counts < least)))
+    if 2 * len(lonely) > len(mask):
+        return None, None
+    # An index past the end pads them.
+    return least, pad_rows(lonely, -(-len(lonely) // least) * least, np.iinfo(np.int32).max)
 
 
 @kernel()
@@ -110,18 +173,29 @@ def solve(y: Float[Array, "n m"], pooled: Pooled, choice: Choice) -> MeanSolutio
     def moments(rows: Array, errors: Array) -> tuple[Array, Array]:
         return table[rows].T @ table[rows], errors @ table[rows]
 
-    keep = m > k and len(y) * k * k <= _KEPT
+    keep = pooled.crowd is None and m > k and len(y) * k * k <= _KEPT
     stored = by_curve(moments, index, residual) if keep else None
 
     def deleted(lam: Array) -> _Deletion:
         kept, removed = spectrum.shrinkage(lam * (n - 1) / n)
         scale = jnp.sqrt(unit(kept) / n)  # D^(-1/2)
         w = removed * average / jnp.sqrt(size)
-        if m <= k:
-            return by_curve(lambda i, e: _by_points(table[i], e, scale, w), index, residual)
-        if stored is None:
-            return by_curve(lambda i, e: _by_moments(*moments(i, e), scale, w), index, residual)
-        return by_curve(lambda g, b: _by_moments(g, b, scale, w), *stored, cost=k * k)
+        if stored is not None:
+            return by_curve(lambda g, b: _by_moments(g, b, scale, w), *stored, cost=k * k)
+
+        def exactly(rows: Array, errors: Array) -> _Deletion:
+            if m <= k:
+                return _by_points(table[rows], errors, scale, w)
+            return _by_moments(*moments(rows, errors), scale, w)
+
+        if pooled.crowd is None:
+            return by_curve(exactly, index, residual)
+        series = functools.partial(_by_series, table[1:], pooled.crowd, scale, w)
+        found, lonely = by_curve(series, mask, residual, cost=m), pooled.lonely
+        if lonely is None:
+            return found
+        rest = by_curve(exactly, index[lonely], residual[lonely])
+        return jax.tree.map(lambda x, rows: x.at[lonely].set(rows, mode="drop"), found, rest)
 
     def determined(lam: Array, deletion: _Deletion) -> Array:
         return deletion.regular.all() & (n > 1) & spectrum.determines_fit(lam)
@@ -157,6 +231,20 @@ def _by_moments(gram: Array, crossed: Array, scale: Array, w: Array) -> _Deletio
     solved, regular = _solve_deleted(scale[:, None] * gram * scale, scale * (crossed + gram @ w))
     step = w + scale * solved
     return _Deletion(excess=step @ (2 * crossed + gram @ step), step=step, regular=regular)
+
+
+def _by_series(
+    design: Array, crowd: int, scale: Array, w: Array, seen: Array, errors: Array
+) -> _Deletion:
+    """The first form of s_i, as the fixed point of s = w + D^-1 A_i'(e_i + A_i s)."""
+
+    def refined(_: Any, step: Array) -> Array:
+        return w + scale**2 * ((errors + seen * (design @ step)) @ design)
+
+    terms = math.ceil(-math.log(epsilon(w), crowd))
+    step = lax.fori_loop(0, terms, refined, w)
+    moved = seen * (design @ step)
+    return _Deletion(excess=moved @ (2 * errors + moved), step=step, regular=jnp.bool(True))
 
 
 def _solve_deleted(leverage: Array, target: Array) -> tuple[Array, Array]:

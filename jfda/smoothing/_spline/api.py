@@ -4,31 +4,31 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, Literal, TypeAlias, get_args
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
 from jfda._core.inputs.choice import read_choice
 from jfda._core.inputs.sample import Sample, fit_sample, read_padded_sample, read_sample
 from jfda._core.results.entry import estimator
-from jfda._core.results.status import Status, announce, holds, warn
-from jfda._core.runtime.padding import by_row
+from jfda._core.results.status import announce, holds, warn
+from jfda._core.runtime.host import anywhere, take_rows
+from jfda._core.runtime.padding import by_row, first_rows, pad_rows, padded_size
 from jfda._core.runtime.precision import namespace
-from jfda._core.runtime.rows import as_input, reduce_rows
+from jfda._core.runtime.rows import reduce_rows
 from jfda._core.runtime.sharding import shardable
 from jfda._types import BasisLike, CurvesLike, Number, PenaltyLike, Times
-from jfda.basis import Curves
-from jfda.basis._internal import place, read_penalty
-from jfda.smoothing._linear import systems
+from jfda.basis._internal import read_penalty
 from jfda.smoothing._linear.defaults import UNPENALISED, default_basis
-from jfda.smoothing._spline import solve, solve_gaps
-from jfda.smoothing._spline.result import SmoothFit, build_fit
-from jfda.smoothing._spline.setup import SmoothOptions, SmoothSetup
-from jfda.smoothing._spline.stderr import SplineSmoother
+from jfda.smoothing._spline import solve
+from jfda.smoothing._spline.gaps import fit_with_gaps
+from jfda.smoothing._spline.result import SmoothFit
+from jfda.smoothing._spline.setup import SmoothOptions, SmoothSetup, first_curves
 from jfda.smoothing._spline.weights import Weights, read_weights, require_independent
 
 Criterion: TypeAlias = Literal["gcv", "loo", "reml"]
 CRITERIA = get_args(Criterion)
+#: A curve's own search costs about this many light passes over its coordinates.
+_PASSES = 32
 
 
 @estimator
@@ -101,63 +101,32 @@ def _dispatch(sample: Sample, weights: Weights, options: SmoothOptions) -> Smoot
             raise ValueError("a weight matrix needs complete curves on one grid, but y has gaps")
     keep = sample.shared_columns()
     if keep is None or weights.each is not None:
-        return _with_gaps(sample, weights, options)
+        return fit_with_gaps(sample, weights, options)
     if sample.mask is None:
         return _on_one_grid(sample, weights.shared, options)
-    filled = namespace(sample.y).where(keep, sample.y, sample.y[:, [int(keep.argmax())]])
+    filled = _filled(sample.y, keep)
     shared = keep * (1.0 if weights.shared is None else weights.shared)
     return _on_one_grid(dataclasses.replace(sample, y=filled), shared, options)
+
+
+@anywhere
+def _filled(y: Any, keep: Any) -> Any:
+    """Columns without weight must still be finite, so they copy one that has some."""
+    return namespace(y).where(keep, y, y[:, keep.argmax(), None])
 
 
 def _on_one_grid(sample: Sample, weights: Any, options: SmoothOptions) -> SmoothFit:
     setup = SmoothSetup(sample, weights, options)
     each, totals = reduce_rows(setup.reducer, sample.y, sample.dtype, sample.valid)
-    solution = setup.solve(totals, each)
     if options.per_curve:
-        coefficients = solve.coefficients(each.z, setup.grid, solution.lam)
+        n, each = len(each.z), pad_rows(each, padded_size(each, _PASSES * each.z.shape[1]))
+        solution = setup.solve(totals, each)
+        coefficients = first_rows(solve.coefficients(each.z, setup.grid, solution.lam), n)
+        solution = first_curves(solution, n)
     else:
+        solution = setup.solve(totals)
         coefficients = by_row(solve.coefficients, each.z, setup.grid, solution.lam)
-    return setup.result(solution, coefficients[0] if sample.single else coefficients)
-
-
-def _with_gaps(sample: Sample, weights: Weights, options: SmoothOptions) -> SmoothFit:
-    shape, dtype, choice = sample.y.shape, sample.dtype, options.choice
-    reference, log_unit = systems.reference(options.basis, options.penalty, dtype)
-    placement, u = place(options.basis, sample.t, dtype)
-    each = weights.shared if weights.each is None else weights.each
-    each = None if each is None else namespace(each).broadcast_to(each.astype(dtype), shape)
-    observed = solve_gaps.Observed(
-        mask=np.ones(shape, bool) if sample.mask is None else sample.mask, weights=each, u=u
-    )
-    coefficients, solution, undetermined = solve_gaps.solve(
-        as_input(sample.y, dtype),
-        observed,
-        placement,
-        reference,
-        choice.scaled(log_unit, dtype),
-        options.discount,
-        options.per_curve,
-    )
-    if holds(undetermined):
-        raise ValueError(
-            f"{checks.listing(np.flatnonzero(undetermined), 'curve')}: too few distinct times are "
-            "observed to determine the functions that the penalty leaves free. Drop such curves, "
-            "use a penalty of lower order with lam > 0, or use fpca, which pools the curves"
-        )
-    if choice.method == "df" and holds(solution.status == Status.INVALID):
-        raise ValueError(
-            f"df={choice.values} is out of reach: it must lie between what the penalty leaves free "
-            "and the number of observed points or basis functions"
-        )
-    smoother = SplineSmoother(
-        spectrum=reference.spectrum,
-        lam=solution.lam,
-        residual_df=solution.residual_df,
-        placement=placement,
-        observed=observed,
-    )
-    curves = Curves(options.basis, coefficients[0] if sample.single else coefficients)
-    return build_fit(curves, sample.t, choice, solution, smoother, log_unit)
+    return setup.result(solution, take_rows(coefficients, 0) if sample.single else coefficients)
 
 
 def report(fit: SmoothFit) -> None:

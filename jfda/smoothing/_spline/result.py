@@ -13,6 +13,9 @@ from jfda._core.inputs.choice import Choice
 from jfda._core.optimise.search import Path
 from jfda._core.results.status import holds, warn
 from jfda._core.results.summary import count, figure
+from jfda._core.runtime.compile import on_device
+from jfda._core.runtime.host import anywhere
+from jfda._core.runtime.padding import in_host_memory
 from jfda._core.runtime.precision import HostArray, is_traced, namespace, on_host, precise, to_dtype
 from jfda._core.runtime.pytree import freeze, static, thaw
 from jfda._types import Number
@@ -167,16 +170,15 @@ class SmoothFit(CurvesFit):
         checks.option(kind, "kind", ("bayesian", "sampling"))
         if errors is not None:
             errors = to_dtype(_read_errors(errors, kind, self._smoother.points), self.df.dtype)
-        elif holds(self._smoother.residual_df < _LEAST_RESIDUAL_DF):
+        elif holds(in_host_memory(self._smoother.residual_df) < _LEAST_RESIDUAL_DF):
             warn(
                 "the fit interpolates the data, so they cannot show the noise and these errors "
                 "are too small. Smooth more, with lam='reml' or df, or pass error_covariance"
             )
         flat = self._flat(functionals)
         found = spread(self._smoother, flat, self.noise_variance, errors, level, kind, whole)
-        # A curve that could not be fitted has no standard error either.
-        found = found + 0 * self.curves.coefficients[..., :1]
-        return found.reshape(*self.curves.shape, *functionals.shape[:-1])
+        found = _where_fitted(found, self.curves.coefficients)
+        return on_device(found.reshape((*self.curves.shape, *functionals.shape[:-1])))
 
     def _lines(self) -> list[str]:
         curves = count(self.curves.shape[0] if self.curves.shape else 1, "curve")
@@ -186,6 +188,12 @@ class SmoothFit(CurvesFit):
             f"lambda {figure(self.lam)} ({self._method}), df {figure(self.df)}",
             f"GCV {figure(self.gcv)}, noise variance {figure(self.noise_variance)}",
         ]
+
+
+@anywhere
+def _where_fitted(stderr: Any, coefficients: Any) -> Any:
+    """A curve that could not be fitted has no standard error either."""
+    return stderr + 0 * coefficients[..., :1]
 
 
 def build_fit(

@@ -3,19 +3,21 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array
 
 from jfda._core.inputs.choice import Choice
 from jfda._core.inputs.sample import Sample
 from jfda._core.results.status import holds
+from jfda._core.runtime.padding import first_rows, pad_rows
 from jfda._core.runtime.precision import is_traced
 from jfda._core.runtime.rows import Reducer
 from jfda.basis import Basis, Curves, Penalty
 from jfda.smoothing._linear.criteria import SmoothSolution
 from jfda.smoothing._linear.grid import Grid, set_up
 from jfda.smoothing._spline.result import SmoothFit, build_fit
-from jfda.smoothing._spline.solve import Projected, Totals, reduce, solve
+from jfda.smoothing._spline.solve import Projected, Totals, reduce, solve, solve_pooled
 from jfda.smoothing._spline.stderr import SplineSmoother
 
 
@@ -49,7 +51,9 @@ class SmoothSetup:
     def solve(self, totals: Totals, each: Projected | None = None) -> SmoothSolution:
         """Choose lambda. Only a lambda for each curve needs `each`."""
         choice = self.options.choice.scaled(self.log_unit, self.dtype)
-        each = each if self.options.per_curve else None
+        if each is None:
+            return solve_pooled(totals, self.grid, choice, self.options.discount)
+        choice = padded_choice(choice, len(each.z))
         return solve(totals, each, self.grid, choice, self.options.discount)
 
     def result(self, solution: SmoothSolution, coefficients: Array) -> SmoothFit:
@@ -62,6 +66,21 @@ class SmoothSetup:
         )
         curves = Curves(self.options.basis, coefficients)
         return build_fit(curves, self.t, self.options.choice, solution, smoother, self.log_unit)
+
+
+def padded_choice(choice: Choice, size: int) -> Choice:
+    """A lambda or df for each curve, for padded rows."""
+    each = not choice.searches and choice.values.ndim
+    return choice._replace(values=pad_rows(choice.values, size)) if each else choice
+
+
+def first_curves(solution: SmoothSolution, n: int) -> SmoothSolution:
+    """Undo the padding of whatever a solution has for each curve."""
+    path = jax.tree.map(
+        lambda x: first_rows(x, n) if x.ndim > 1 and len(x) > n else x, solution.path
+    )
+    rest = jax.tree.map(lambda x: first_rows(x, n) if x.ndim else x, solution._replace(path=None))
+    return rest._replace(path=path)
 
 
 def _require_reachable(choice: Choice, grid: Grid, discount: Any) -> None:

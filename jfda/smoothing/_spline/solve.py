@@ -53,7 +53,7 @@ class Totals(Pytree):
     products: TimeProducts | None
 
 
-@kernel("loo", "per_curve")
+@kernel("loo", "per_curve", brief=True)
 def reduce(
     y: Float[Array, "n p"], valid: Any, grid: Grid, loo: bool = False, per_curve: bool = False
 ) -> tuple[Projected, Totals]:
@@ -84,11 +84,17 @@ def reduce(
     return Projected(z=z, outside=outside, residual=residual), totals
 
 
+@kernel(brief=True)
+def solve_pooled(totals: Totals, grid: Grid, choice: Choice, discount: Array) -> SmoothSolution:
+    """Choose one lambda from the totals."""
+    return solve(totals, None, grid, choice, discount)
+
+
 @kernel()
 def solve(
     totals: Totals, each: Projected | None, grid: Grid, choice: Choice, discount: Array
 ) -> SmoothSolution:
-    """Choose one lambda from the totals, or one for `each` curve."""
+    """Choose a lambda for `each` curve, or else one from the totals."""
     spectrum = grid.spectrum
     if each is None:
         squares, outside = totals.squares / totals.count, totals.outside / totals.count
@@ -104,7 +110,7 @@ def solve(
         if choice.method == "reml":
             return diagonal_reml(spectrum, lam, *data)
         if choice.method == "loo":
-            return _leave_one_out(totals, each, grid, lam) / size
+            return leave_one_out(totals, each, grid, lam) / size
         return goodness_of_fit(spectrum, lam, *data).gcv(discount)
 
     if choice.method == "df":
@@ -138,7 +144,7 @@ def solve(
     )
 
 
-@kernel()
+@kernel(brief=True)
 def coefficients(z: Float[Array, "n K"], grid: Grid, lam: Array) -> Float[Array, "n K"]:
     """T (h z), for one lambda or one for each curve."""
     kept, transform = grid.spectrum.shrinkage(lam)[0], grid.spectrum.transform
@@ -156,7 +162,7 @@ def _lam_for_df(grid: Grid, target: Array) -> Array:
     )
 
 
-def _leave_one_out(totals: Totals, each: Projected | None, grid: Grid, lam: Array) -> Array:
+def leave_one_out(totals: Totals, each: Projected | None, grid: Grid, lam: Array) -> Array:
     """The mean of w (residual / (1 - leverage))^2."""
     removed, columns = grid.spectrum.shrinkage(lam)[1], grid.columns
     weights = 1 if grid.weights is None else grid.weights

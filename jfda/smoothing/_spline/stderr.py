@@ -17,11 +17,16 @@ from jfda._core.algebra.eigen import leading_eigh
 from jfda._core.results import bands
 from jfda._core.runtime.chunks import chunk_size, in_chunks
 from jfda._core.runtime.compile import kernel
-from jfda._core.runtime.precision import ratio, safe_sqrt
+from jfda._core.runtime.host import anywhere, take_rows
+from jfda._core.runtime.padding import by_row
+from jfda._core.runtime.precision import namespace, ratio, safe_sqrt
 from jfda._core.runtime.pytree import Pytree
 from jfda.basis._internal import Placement
 from jfda.smoothing._linear.systems import MOST_PENALTY, decompose
 from jfda.smoothing._spline.solve_gaps import Observed
+
+#: Rows count as no dearer than this when they are padded, since a few cost less than compiling.
+_DEAREST = 2**13
 
 
 class SplineSmoother(Pytree):
@@ -41,6 +46,11 @@ class SplineSmoother(Pytree):
     def points(self) -> int:
         return self.columns.shape[-2] if self.observed is None else self.observed.mask.shape[-1]  # type: ignore[union-attr]
 
+    @property
+    def shared(self) -> "SplineSmoother":
+        """Without whatever may have a row for each curve."""
+        return self._replace(lam=None, residual_df=None, observed=None)
+
     def maps(self, functionals: Array, lam: Array, observed: Observed | None) -> tuple[Array, ...]:
         """For one curve and unit noise: Bayesian loadings, sampling loadings, and the filter."""
         spectrum = self.spectrum
@@ -57,7 +67,6 @@ class SplineSmoother(Pytree):
         return bayesian, bayesian @ q.T, bayesian @ q.T * safe_sqrt(weights)
 
 
-@kernel("kind", "whole")
 def spread(
     smoother: SplineSmoother,
     functionals: Float[Array, "T K"],
@@ -68,6 +77,37 @@ def spread(
     whole: bool,
 ) -> Float[Array, "*n T"]:
     """Standard errors, or with a `level` the half-widths of a band; one row if curves share it."""
+    lam, observed = smoother.lam, smoother.observed
+    others = smoother.shared, functionals, error_covariance, level, kind, whole
+    if observed is None and lam.ndim == 0:
+        return _spread((lam, noise_variance, None), *others)
+    if observed is not None:
+        lam, noise_variance = _for_each(observed.mask, (lam, noise_variance))
+    cost = _cost(smoother.points, functionals, whole)
+    return by_row(_spread, (lam, noise_variance, observed), *others, cost=min(cost, _DEAREST))
+
+
+@anywhere
+def _for_each(rows: Any, values: Any) -> Any:
+    return jax.tree.map(lambda x: namespace(x).broadcast_to(x, len(rows)), values)
+
+
+def _cost(points: int, functionals: Any, whole: bool) -> int:
+    """How many numbers one curve's errors take."""
+    count, size = functionals.shape
+    return (count + size) * (size + points + bands.DRAWS * whole)
+
+
+@kernel("kind", "whole")
+def _spread(
+    rows: tuple[Array, Array, Observed | None],
+    smoother: SplineSmoother,
+    functionals: Array,
+    error_covariance: Any,
+    level: Any,
+    kind: str,
+    whole: bool,
+) -> Array:
     root = error_covariance
     if root is not None and root.ndim == 2:
         values, vectors = leading_eigh(root)
@@ -81,28 +121,33 @@ def spread(
             loadings = filtered @ root if root.ndim == 2 else filtered * safe_sqrt(root)
         return bands.spread(loadings, level, whole)
 
-    lam, observed = smoother.lam, smoother.observed
-    if observed is None and lam.ndim == 0:
-        return one(lam, noise_variance, None)
-    n = len(lam if observed is None else observed.mask)
-    rows = jnp.broadcast_to(lam, n), jnp.broadcast_to(noise_variance, n), observed
-    count, size = functionals.shape
-    cost = (count + size) * (size + smoother.points + bands.DRAWS * whole)
+    lam, _, observed = rows
+    if lam.ndim == 0:
+        return one(*rows)
+    cost = _cost(smoother._replace(observed=observed).points, functionals, whole)
     return in_chunks(lambda rows: jax.vmap(one)(*rows), rows, chunk_size(cost))
 
 
-@kernel()
-def linear_filter(smoother: SplineSmoother, functionals: Array, curve: Any) -> Float[Array, "T p"]:
-    lam = smoother.lam[curve] if smoother.lam.ndim else smoother.lam
-    return smoother.maps(functionals, lam, jax.tree.map(lambda x: x[curve], smoother.observed))[2]
+def linear_filter(smoother: SplineSmoother, functionals: Array, curve: int) -> Float[Array, "T p"]:
+    lam = take_rows(smoother.lam, curve) if smoother.lam.ndim else smoother.lam
+    return _filter(smoother.shared, functionals, lam, take_rows(smoother.observed, curve))
 
 
 @kernel()
+def _filter(smoother: SplineSmoother, functionals: Array, lam: Array, observed: Any) -> Array:
+    return smoother.maps(functionals, lam, observed)[2]
+
+
 def at_own_times(
     smoother: SplineSmoother, coefficients: Array, timed: Array
 ) -> Float[Array, "n p"]:
-    placement, observed = smoother.placement, smoother.observed
-    assert placement is not None and observed is not None
+    assert smoother.observed is not None
+    return by_row(_at_own_times, (coefficients, smoother.observed.u, timed), smoother.placement)
+
+
+@kernel()
+def _at_own_times(rows: tuple[Array, Array, Array], placement: Placement) -> Array:
+    coefficients, u, timed = rows
     most = chunk_size(timed.shape[1] * coefficients.shape[1])
-    values = in_chunks(lambda rows: placement.values(*rows), (coefficients, observed.u), most)
+    values = in_chunks(lambda rows: placement.values(*rows), (coefficients, u), most)
     return jnp.where(timed, values, jnp.nan)
