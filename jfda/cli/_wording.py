@@ -4,7 +4,7 @@ import contextlib
 import re
 from collections.abc import Iterator
 
-import numpy as np
+from typing import Any
 
 from jfda.cli._options import READER
 
@@ -51,7 +51,7 @@ def _flag(match: re.Match[str]) -> str:
 
 
 @contextlib.contextmanager
-def naming_curves(ids: np.ndarray) -> Iterator[None]:
+def naming_curves(ids: Any) -> Iterator[None]:
     """The library counts curves from 0, which a reader of the file would take for their ids."""
 
     def named(match: re.Match[str]) -> str:

@@ -1,6 +1,7 @@
 """Programs on the disk and in memory: whatever goes wrong, the numbers stay the same."""
 
 import os
+import shutil
 import subprocess
 import sys
 import zlib
@@ -162,6 +163,16 @@ def test_a_new_process_runs_stored_calls_to_lapack_with_the_same_result(folder):
     assert any(b"lapack_" in program for program in stored)
     assert first[0] == second[0]
     assert (first[1], second[1]) == (b"True", b"False")
+
+
+def test_a_store_that_is_deleted_beside_jaxs_own_cache_fills_soundly_again(folder, monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(folder.parent))
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    script = "from jfda._core.runtime.rows import add; print(add([1.0, 2.0], [3.0, 4.0])[1])"
+    for run in range(3):
+        assert subprocess.check_output([sys.executable, "-c", script]).strip() == b"6.0"
+        if run == 0:
+            shutil.rmtree(folder)
 
 
 def test_help_imports_no_jax_and_a_first_use_may_be_inside_jit():

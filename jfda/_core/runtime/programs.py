@@ -6,6 +6,7 @@ of those. So they are compiled ahead of time, and only the latest are held.
 
 import functools
 import os
+import secrets
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -54,6 +55,8 @@ def run(
     if program is None:
         path = store.entry(signature, device)
         if (program := store.load(path, device) if path else None) is None:
+            if path:  # one that JAX's own cache has loaded is serialised without its code
+                function.__name__ += f"_{secrets.token_hex(4)}"  # so no name may be found there
             program = _compiled(jax.jit(function).lower(*leaves), unset(options))
             if path:
                 store.save(path, program)
