@@ -16,6 +16,7 @@ from jfda.decomposition._shared.result import FPCAFit
 from jfda.kernels import Constant, Linear, Matern, Product, SquaredExponential, Sum
 from jfda.regression._engine.estimate import Estimate
 from jfda.regression._engine.families import Family
+from jfda.regression._engine.rows import Missing
 from jfda.regression._engine.solve import GLMProblem, GLMSolution
 from jfda.regression._flars.canonical import CanonicalCorrelation
 from jfda.regression._flars.representations import CurveCoordinates
@@ -70,6 +71,7 @@ RECORDS: dict[str, Any] = {
     "regression.GLMFit": GLMFit,
     "regression.Linear": Linear,
     "regression.Matern": Matern,
+    "regression.Missing": Missing,
     "regression.MixedModelFit": MixedModelFit,
     "regression.Problem": GLMProblem,
     "regression.Product": Product,

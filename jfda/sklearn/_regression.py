@@ -10,10 +10,10 @@ from sklearn.utils import Tags, check_array
 from sklearn.utils.multiclass import check_classification_targets
 
 from jfda._types import BasisCandidates, PenaltyLike
-from jfda.regression import GLMFit, glm
+from jfda.regression import glm
 from jfda.regression._engine.families import FamilyName, LinkName
 from jfda.regression._engine.smoothness import LamGrids, Lams
-from jfda.sklearn._base import CurveEstimator, by_row, padded
+from jfda.sklearn._base import CurveEstimator, by_row
 
 
 class FunctionalRegressor(RegressorMixin, CurveEstimator):
@@ -57,7 +57,9 @@ class FunctionalRegressor(RegressorMixin, CurveEstimator):
             X, y, y_numeric=True, ensure_min_samples=2, ensure_min_features=2
         )
         t, weights = self._times(curves), _read_weights(sample_weight, len(curves))
-        self.fit_ = _glm(curves, responses, weights, self.get_params(deep=False) | {"t": t})
+        self.fit_ = glm(
+            curves, responses, weights=weights, **self.get_params(deep=False) | {"t": t}
+        )
         self.t_, self.lam_ = t, float(self.fit_.lam["x"])
         return self
 
@@ -106,11 +108,11 @@ class FunctionalClassifier(ClassifierMixin, CurveEstimator):
         if not totals.all():
             lost = labels[totals.argmin()]
             raise ValueError(f"sample_weight is zero for all of class {lost!r}. Drop its rows")
-        options = self.get_params(deep=False) | {"t": t, "family": "binomial"}
+        options = self.get_params(deep=False) | {"t": t, "family": "binomial", "weights": weights}
         if len(labels) == 2:
-            fits = [_glm(curves, codes == 1, weights, options)._replace(classes=labels)]
+            fits = [glm(curves, codes == 1, **options)._replace(classes=labels)]
         else:
-            fits = [_glm(curves, codes == code, weights, options) for code in range(len(labels))]
+            fits = [glm(curves, codes == code, **options) for code in range(len(labels))]
         self.fits_, self.classes_, self.t_ = tuple(fits), classes, t
         self.lam_ = np.array([float(fit.lam["x"]) for fit in fits])
         return self
@@ -147,11 +149,3 @@ def _read_weights(sample_weight: Any, n: int) -> np.ndarray:
     if weights.min() < 0 or not weights.any():
         raise ValueError("sample_weight must be zero or positive, and not all zero")
     return weights
-
-
-def _glm(X: np.ndarray, y: np.ndarray, weights: np.ndarray, options: dict[str, Any]) -> GLMFit:
-    """Fit with added rows of zero weight, which the result then loses."""
-    n, X = len(X), padded(X)
-    extra = 0, len(X) - n
-    fit = glm(X, np.pad(y, extra, "edge"), weights=np.pad(weights, extra), **options)
-    return fit._first_rows(n)

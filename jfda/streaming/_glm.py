@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
 from jfda._core.results.entry import entry
-from jfda._core.results.status import announce
 from jfda._core.runtime.rows import Reducer
 from jfda._types import FilePath, PerName, Times
 from jfda.basis._internal import read_penalty
@@ -94,7 +93,7 @@ def glm(
     fit = api.fit_terms(
         terms, list(blocks), rows, family, classes, options["lam"], options["lam_grid"]
     )
-    announce(fit.status)
+    fit._announce()
     run.close()
     return fit
 

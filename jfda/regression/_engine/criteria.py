@@ -38,7 +38,7 @@ def criterion(
 def _reml(problem: GLMProblem, solved: GLMSolution, penalty: Array, penalised: Array) -> Array:
     """Laplace's -2 log restricted likelihood: D + theta'S theta + log|Z'WZ + S| - log|S|+."""
     misfit = solved.deviance + penalty @ solved.theta**2
-    if problem.family.gaussian:  # with the noise variance profiled out
+    if problem.family.dispersed:  # with the dispersion profiled out
         contrasts = problem.count - jnp.sum(~penalised)
         misfit = contrasts * jnp.log(misfit / problem.count + epsilon(misfit) ** 2)
     return misfit + log_determinant(solved.factor, penalty, penalised)

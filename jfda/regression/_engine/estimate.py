@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from jfda._core.algebra import linalg
-from jfda._core.optimise.many import warm_scan
+from jfda._core.optimise.many import ChosenLambdas, warm_scan
 from jfda._core.results.status import Status, first_failure, known, nonfinite
 from jfda._core.runtime import precision
 from jfda._core.runtime.compile import beyond_gradients, kernel, outside_transforms
@@ -21,8 +21,18 @@ from jfda._core.runtime.pytree import Pytree
 from jfda._core.runtime.sharding import is_sharded
 from jfda.regression._engine.criteria import criterion
 from jfda.regression._engine.families import Family
+from jfda.regression._engine.leave_one_out import exact
+from jfda.regression._engine.separation import Scanned, nearly_separated, short_of_separation
 from jfda.regression._engine.smoothness import Smoothness
-from jfda.regression._engine.solve import GLMProblem, GLMSolution, explained, separated, solve
+from jfda.regression._engine.solve import (
+    GLMProblem,
+    GLMSolution,
+    explained,
+    leverages,
+    rounding_level,
+    separated,
+    solve,
+)
 from jfda.regression._engine.working import working_reml
 from jfda.regression._terms.predictors import joined
 
@@ -74,7 +84,7 @@ class Estimate(Pytree):
     df: Array
     deviance: Array
     null_deviance: Array
-    #: The noise variance of a Gaussian response, and otherwise 1.
+    #: The noise variance of a Gaussian response, Pearson's estimate if quasi, and otherwise 1.
     dispersion: Array
     status: Array
 
@@ -82,21 +92,15 @@ class Estimate(Pytree):
         """The same fit without the later rows, which must have no weight."""
         return self._with_rows(lambda rows, _: first_rows(rows, n))
 
-    def padded(self) -> "Estimate":
+    def padded(self, size: int | None = None) -> "Estimate":
         """The same fit with added rows of no weight, for a kernel that should not see n."""
-        size = padded_size(self.problem.whitened, _row_cost(len(self.theta)))
+        size = size or padded_size(self.problem.whitened, _row_cost(len(self.theta)))
         return self._with_rows(lambda rows, fill: pad_rows(rows, size, fill))
 
     def _with_rows(self, change: Callable[[Array, Any], Array]) -> "Estimate":
-        problem = self.problem._replace(
-            whitened=change(self.problem.whitened, None),
-            y=change(self.problem.y, None),
-            weights=change(self.problem.weights, 0),
-            offset=change(self.problem.offset, None),
-        )
         solved = self.solved._replace(eta=change(self.solved.eta, None))
         eta, y = change(self.eta, None), change(self.y, None)
-        return self._replace(problem=problem, solved=solved, eta=eta, y=y)
+        return self._replace(problem=self.problem.with_rows(change), solved=solved, eta=eta, y=y)
 
 
 #: The fit; each curve's lambda, its lambdas tried and their scores; and the aliased columns.
@@ -122,7 +126,7 @@ def estimate(
     arguments = blocks, rows, family, smoothness
     refits = smoothness.method == "loo" and not family.gaussian
     outcome = None
-    if n >= MANY_ROWS and not family.gaussian and smoothness.method == "reml":
+    if n >= MANY_ROWS and not family.dispersed and smoothness.method == "reml":
         outcome = _tight(*arguments, working=True) if any(smoothness.free) else None
     if outcome is None or known(outcome[0].status) is not Status.OK:
         outcome = (_tight if refits or size * columns > _FEW_VALUES else _quick)(*arguments)
@@ -141,15 +145,14 @@ def _estimate(
     if working:
         lam, warm, path, settled = working_reml(problem, smoothness)
     else:
-        lam, warm, path, settled = smoothness.select(
-            Partial(_scored_fit, problem, smoothness), problem, warm_scan, problem.start()
-        )
+        lam, warm, path, settled = _search(problem, smoothness)
     penalty = smoothness.diagonal(lam)
     solved = solve(problem, penalty, warm, expected=True, differentiable=not beyond_gradients())
     aliased = explained(problem, penalty > 0)
 
     df, null = solved.df.sum(), _null_deviance(problem)
-    variance = ratio(solved.deviance, jnp.maximum(problem.count - df, 0)) if family.gaussian else 1
+    squares = problem.pearson(solved.eta) if family.quasi else solved.deviance
+    variance = ratio(squares, jnp.maximum(problem.count - df, 0)) if family.dispersed else 1
     inverse = linalg.solve_triangular(solved.factor, jnp.eye(len(warm), dtype=warm.dtype))
     # Without noise the criterion is rounding, and every small lambda gives the same fit.
     settled |= family.gaussian & (solved.deviance <= precision.epsilon(null) ** 1.5 * null)
@@ -190,14 +193,24 @@ _tight = kernel("working", tight_loops=True)(_estimate)
 _quick = kernel(brief=True)(_estimate)
 
 
+def _search(problem: GLMProblem, smoothness: Smoothness) -> ChosenLambdas:
+    score, start = Partial(_scored_fit, problem, smoothness), Scanned.at(problem.start())
+    if problem.family.name == "binomial" and smoothness.method == "reml" and any(smoothness.free):
+        chosen = short_of_separation(score, smoothness.lambdas(problem), start)
+    else:
+        chosen = smoothness.select(score, problem, warm_scan, start)
+    return chosen._replace(warm=chosen.warm.theta)
+
+
 def _scored_fit(
-    problem: GLMProblem, smoothness: Smoothness, lam: Array, start: Array
-) -> tuple[Array, Array]:
+    problem: GLMProblem, smoothness: Smoothness, lam: Array, start: Scanned
+) -> tuple[Array, Scanned]:
     """The criterion at these lambdas, and their coefficients if those converged."""
     penalty = smoothness.diagonal(lam)
-    solved = solve(problem, penalty, start)
+    solved = solve(problem, penalty, start.theta)
     score = criterion(smoothness.method, problem, solved, penalty, smoothness.penalises(lam))
-    return score, lax.stop_gradient(jnp.where(solved.converged, solved.theta, start))
+    theta = jnp.where(solved.converged, solved.theta, start.theta)
+    return score, lax.stop_gradient(Scanned(theta, nearly_separated(problem, solved)))
 
 
 def scaled_problem(design: Array, rows: GLMRows, family: Family) -> tuple[GLMProblem, Array, Array]:
@@ -234,3 +247,15 @@ def score(found: Estimate, method: str) -> Array:
     problem, penalty = found.problem, found.stiffness
     solved = solve(problem, penalty, found.solved.theta)
     return found.unit**2 * criterion(method, problem, solved, penalty, penalty > 0)
+
+
+@kernel(tight_loops=True)
+def left_out(found: Estimate) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
+    """Each row's eta from the fit without it, and whether every refit settled."""
+    problem, penalty = found.problem, found.stiffness
+    solved = solve(problem, penalty, found.solved.theta)
+    eta, settled = exact(problem, solved, penalty)
+    leverage = problem.weights * problem.family.curvature(problem.y, solved.eta)
+    leverage *= leverages(problem, solved.factor)[1]
+    alone = 1 - leverage < rounding_level(problem.root)  # no other row informs its coefficient
+    return jnp.where(alone, jnp.nan, found.eta + found.unit * (eta - found.solved.eta)), settled

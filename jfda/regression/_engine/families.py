@@ -1,6 +1,6 @@
 """Response distributions and their links, as functions of the linear predictor eta."""
 
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,9 @@ from jfda._core.runtime.compile import kernel
 from jfda._core.runtime.padding import in_host_memory
 from jfda._core.runtime.precision import is_traced
 from jfda._core.runtime.pytree import Pytree, static
+from jfda.regression._terms.labels import require_present
 
-FamilyName = Literal["gaussian", "binomial", "poisson"]
+FamilyName = Literal["gaussian", "binomial", "poisson", "quasibinomial", "quasipoisson"]
 LinkName = Literal["identity", "logit", "probit", "cloglog", "log"]
 
 #: The first link of each family is its canonical one.
@@ -33,6 +34,17 @@ class Family(Pytree):
 
     name: str = static()
     link: str = static()
+    #: Whether the variance is the distribution's times an unknown dispersion.
+    quasi: bool = static(default=False)
+
+    @property
+    def label(self) -> str:
+        return "quasi" * self.quasi + self.name
+
+    @property
+    def dispersed(self) -> bool:
+        """Whether the dispersion is estimated."""
+        return self.gaussian or self.quasi
 
     @property
     def gaussian(self) -> bool:
@@ -85,10 +97,15 @@ class Family(Pytree):
         rising, falling = jax.jvp(self.log_chances, (eta,), (jnp.ones_like(eta),))[1]
         return -rising * falling
 
-    def variance(self, mean: Array) -> Array:
-        if self.name == "binomial":
-            return mean * (1 - mean)
-        return jnp.ones_like(mean) if self.gaussian else mean
+    def residual_and_variance(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        """y - mean, and its variance at weight and dispersion 1, which is kept above zero."""
+        if self.name == "binomial":  # 1 - mean would round to zero
+            success, failure = map(jnp.exp, self.log_chances(eta))
+            residual, variance = y * failure - (1 - y) * success, success * failure
+        else:
+            mean = self.mean(eta)
+            residual, variance = y - mean, jnp.ones_like(mean) if self.gaussian else mean
+        return residual, jnp.maximum(variance, jnp.finfo(eta.dtype).tiny)
 
     def log_chances(self, eta: Array) -> tuple[Array, Array]:
         """The log probabilities of a success and of a failure."""
@@ -106,10 +123,10 @@ class Family(Pytree):
 
 
 def read_family(family: Any, link: Any) -> Family:
-    links = LINKS[checks.option(family, "family", LINKS)]
-    return Family(
-        family, links[0] if link is None else checks.option(link, f"a {family} link", links)
-    )
+    name = checks.option(family, "family", get_args(FamilyName)).removeprefix("quasi")
+    links = LINKS[name]
+    link = links[0] if link is None else checks.option(link, f"a {family} link", links)
+    return Family(name=name, link=link, quasi=name != family)
 
 
 def read_response(y: Any, family: Family) -> tuple[Any, tuple[Any, ...] | None]:
@@ -123,6 +140,7 @@ def read_response(y: Any, family: Family) -> tuple[Any, tuple[Any, ...] | None]:
     if is_traced(y) or not getattr(y, "is_fully_addressable", True):
         return y, classes
     values = in_host_memory(y)
+    require_present(values, "y")
     checks.finite(values, "y")
     if holds((bad := family.refuses(values)).any()):
         y, bad = jax.device_get((y, bad))
@@ -152,6 +170,7 @@ def _read_labels(y: Any) -> tuple[Any, tuple[Any, ...] | None]:
         if two:
             return y if (low, high) == (0, 1) else y == high, (low.item(), high.item())
         y = jax.device_get(y)  # to say what is wrong with it
+    require_present(y, "y")
     labels = checks.labels(y, "y")
     numeric = labels.dtype.kind in "biuf"
     classes = np.unique(labels)

@@ -1,19 +1,21 @@
 """A regression's response, weights and offset, and whether its rows determine it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
 from jfda._core.inputs import checks
+from jfda._core.inputs.resolution import require_digits
 from jfda._core.results.status import holds
 from jfda._core.runtime.padding import in_host_memory
 from jfda._core.runtime.precision import on_host
 from jfda.regression._engine.estimate import GLMRows
 from jfda.regression._engine.families import Family
 from jfda.regression._terms.base import Term
-from jfda.regression._terms.predictors import spans
+from jfda.regression._terms.labels import in_order_of, missing_rows, require_present, taken
+from jfda.regression._terms.predictors import rank_of, spans
 
 
 def read_rows(y: Any, weights: Any, offset: Any, family: Family, dtype: np.dtype) -> GLMRows:
@@ -25,15 +27,67 @@ def read_rows(y: Any, weights: Any, offset: Any, family: Family, dtype: np.dtype
         values = in_host_memory(checks.numeric(value, name))
         if values.shape not in ((), y.shape):
             raise ValueError(f"{name} has shape {values.shape}, but y has shape {y.shape}")
+        require_present(values, name)
         checks.finite(values, name)
-        return values.astype(dtype)
+        return values
 
     weights, offset = each(weights, "weights"), each(offset, "offset")
     if weights is not None and (holds(weights < 0) or holds(~weights.any())):
         raise ValueError("weights must be zero or positive, and not all zero")
+    if family.gaussian and isinstance(y, np.ndarray) and dtype == np.float32:
+        _require_digits(y, offset)
+    weights, offset = (None if x is None else x.astype(dtype) for x in (weights, offset))
     origin = on_host(y[0]) if family.gaussian and isinstance(y, np.ndarray) else np.zeros(())
     y = y - origin if origin else in_host_memory(y)
     return GLMRows(y=y.astype(dtype), origin=origin.astype(dtype), weights=weights, offset=offset)
+
+
+def _require_digits(y: np.ndarray, offset: Any) -> None:
+    """What has to be resolved is y less the offset, at the level of the larger of them."""
+    if isinstance(offset, np.ndarray):
+        rest = y - offset
+        y = max(abs(y).max(), abs(offset).max()) + (rest - rest[0])
+    require_digits(y[:, None], "y")
+
+
+class Missing(NamedTuple):
+    """The rows of no weight that lack their response, and those that lack a predictor."""
+
+    response: Any
+    predictor: Any
+
+
+def without_missing(
+    x: dict[str, Any], y: Any, weights: Any, offset: Any
+) -> tuple[dict[str, Any], Any, Any, Missing | None]:
+    """x, y and the offset, with a stand-in for each value that a row of no weight lacks."""
+    weights = None if weights is None else in_host_memory(checks.numeric(weights, "weights"))
+    if (
+        not isinstance(weights, np.ndarray)
+        or weights.ndim != 1
+        or weights.all()
+        or not weights.any()
+    ):
+        return x, y, offset, None
+
+    def filled(value: Any, label: str) -> tuple[Any, Any]:
+        value = in_host_memory(value)
+        if value is None or rank_of(value) != 1 or not missing_rows(value).any():
+            return value, False
+        if len(value) != len(weights):
+            return value, False
+        (value,) = in_order_of(x, **{label: value})
+        idle = missing_rows(value) & (weights == 0)
+        rows = np.where(idle, np.argmax(weights != 0), np.arange(len(weights)))
+        return taken(getattr(value, "array", value), rows), idle
+
+    (y, no_response), (offset, no_offset) = filled(y, "y"), filled(offset, "offset")
+    found = {name: filled(value, f"x[{name!r}]") for name, value in x.items()}
+    none = np.zeros(len(weights), bool)
+    no_predictor = sum((idle for _, idle in found.values()), none | no_offset) > 0
+    missing = Missing(response=none | no_response, predictor=no_predictor)
+    x = {name: value if np.any(idle) else x[name] for name, (value, idle) in found.items()}
+    return x, y, offset, missing if np.any(missing) else None
 
 
 def require_identified(terms: tuple[Term, ...], aliased: Any, weights: Array) -> None:

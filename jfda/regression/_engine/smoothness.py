@@ -149,6 +149,11 @@ def _read_choices(
     return methods.pop() if methods else "fixed", choices
 
 
+def fixed_names(choices: dict[str, Choice]) -> tuple[str, ...]:
+    """The curves whose lambdas were given."""
+    return tuple(name for name, choice in choices.items() if not choice.searches)
+
+
 def _candidates(values: list[Any], dtype: np.dtype) -> Float[HostArray, "grid m"]:
     """Every combination of the curves' values. A free lambda has none, and 1 holds its place."""
     options = [np.ones(1, dtype) if v is None else v.reshape(-1) for v in values]

@@ -7,6 +7,7 @@ in those coordinates, and the penalty is added to their root by a QR factorisati
 Throughout, `penalty` is the diagonal of lambda S, which is diagonal in the design's coordinates.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -72,6 +73,15 @@ class GLMProblem(Pytree):
         )
         return problem._replace(root=problem.weighted_root(weights))
 
+    def with_rows(self, change: Callable[[Array, Any], Array]) -> "GLMProblem":
+        """With `change(rows, fill)` for each array of rows. A fill of None means a copy."""
+        return self._replace(
+            whitened=change(self.whitened, None),
+            y=change(self.y, None),
+            weights=change(self.weights, 0),
+            offset=change(self.offset, None),
+        )
+
     @property
     def count(self) -> Array:
         return jnp.sum(self.weights > 0, dtype=self.y.dtype)
@@ -81,6 +91,11 @@ class GLMProblem(Pytree):
 
     def deviance(self, eta: Array) -> Array:
         return self.weights @ self.family.deviance(self.y, eta)
+
+    def pearson(self, eta: Array) -> Array:
+        """The sum of the squared Pearson residuals."""
+        residual, variance = self.family.residual_and_variance(self.y, eta)
+        return self.weights @ (jnp.where(self.weights > 0, residual, 0) ** 2 / variance)
 
     def gradient(self, theta: Array, penalty: Array, eta: Any = None) -> Float[Array, " d"]:
         """Half the objective's gradient."""

@@ -35,41 +35,46 @@ _MOST_STEPS = 20
 _SETTLED = 1e-4
 
 
-class _WorkingModel(Pytree):
+class WorkingModel(Pytree):
+    """The deviance as a quadratic about `theta`."""
+
     theta: Float[Array, " d"]
-    #: Half the deviance's gradient, and a root of half its Hessian.
+    #: Half its gradient, and a root of half its Hessian.
     gradient: Float[Array, " d"]
     root: Float[Array, "d d"]
-    #: The gradient of log|Z'WZ + S| in theta.
-    drift: Float[Array, " d"]
 
     @classmethod
-    def about(cls, problem: GLMProblem, theta: Array, eta: Array, penalty: Any) -> "_WorkingModel":
-        root = problem.information_root(eta)
-        variance = leverages(problem, penalised(root, penalty)[1])[1]
-        rising = with_slope(lambda eta: problem.family.curvature(problem.y, eta), eta)[1]
-        return cls(
-            theta=theta,
-            gradient=problem.gradient(theta, jnp.zeros_like(theta), eta),
-            root=root,
-            drift=(problem.weights * rising * variance) @ problem.whitened @ problem.whitener,
-        )
+    def about(cls, problem: GLMProblem, theta: Array, eta: Array, expected: bool) -> "WorkingModel":
+        gradient = problem.gradient(theta, jnp.zeros_like(theta), eta)
+        return cls(theta=theta, gradient=gradient, root=problem.information_root(eta, expected))
+
+    def fit(self, penalty: Array) -> tuple[Array, Array, Array]:
+        """The move to the fit, its objective less the deviance at theta, and its triangle."""
+        factor = penalised(self.root, penalty)[1]
+        # From zero, since a large penalty would magnify rounding in theta + move.
+        theta = jnp.zeros_like(self.theta)
+        for _ in range(2):  # the second removes the rounding of the first
+            slope = self.gradient + self.root.T @ (self.root @ (theta - self.theta))
+            theta -= linalg.cho_solve(factor.T, slope + penalty * theta)
+        move = theta - self.theta
+        misfit = 2 * self.gradient @ move + jnp.sum((self.root @ move) ** 2) + penalty @ theta**2
+        return move, misfit, factor
 
 
-def _reml(model: _WorkingModel, smoothness: Smoothness, lam: Array, _: Any) -> tuple[Array, Array]:
+def _drift(problem: GLMProblem, root: Array, eta: Array, penalty: Array) -> Float[Array, " d"]:
+    """The gradient of log|Z'WZ + S| in theta."""
+    variance = leverages(problem, penalised(root, penalty)[1])[1]
+    rising = with_slope(lambda eta: problem.family.curvature(problem.y, eta), eta)[1]
+    return (problem.weights * rising * variance) @ problem.whitened @ problem.whitener
+
+
+def _reml(
+    model: WorkingModel, drift: Array, smoothness: Smoothness, lam: Array, _: Any
+) -> tuple[Array, Array]:
     """The criterion less the deviance at theta, and the move to the fit at these lambdas."""
     penalty = smoothness.diagonal(lam)
-    factor = penalised(model.root, penalty)[1]
-    # Solved for the coefficients, since a large penalty would magnify rounding in theta + move.
-    target = model.root.T @ (model.root @ model.theta) - model.gradient
-    theta = linalg.cho_solve(factor.T, target)
-    theta += linalg.cho_solve(
-        factor.T,
-        model.root.T @ (model.root @ (model.theta - theta)) - model.gradient - penalty * theta,
-    )
-    move = theta - model.theta
-    misfit = 2 * model.gradient @ move + jnp.sum((model.root @ move) ** 2) + penalty @ theta**2
-    volume = log_determinant(factor, penalty, smoothness.penalises(lam)) + model.drift @ move
+    move, misfit, factor = model.fit(penalty)
+    volume = log_determinant(factor, penalty, smoothness.penalises(lam)) + drift @ move
     return misfit + volume, lax.stop_gradient(move)
 
 
@@ -87,10 +92,11 @@ def working_reml(problem: GLMProblem, smoothness: Smoothness) -> ChosenLambdas:
 
     def step(now: _WorkingState) -> _WorkingState:
         theta = now.chosen.warm
-        model = _WorkingModel.about(problem, theta, now.eta, smoothness.diagonal(now.chosen.lam))
+        model = WorkingModel.about(problem, theta, now.eta, expected=False)
+        drift = _drift(problem, model.root, now.eta, smoothness.diagonal(now.chosen.lam))
         # Far from the fit, the linear term would mislead the search.
-        model = model._replace(drift=jnp.where(now.change < 1, model.drift, 0))
-        chosen = smoothness.select(Partial(_reml, model, smoothness), problem, warm_scan, theta)
+        score = Partial(_reml, model, jnp.where(now.change < 1, drift, 0), smoothness)
+        chosen = smoothness.select(score, problem, warm_scan, theta)
         move, penalty = chosen.warm, smoothness.diagonal(chosen.lam)
         change = problem.whitened @ (problem.whitener @ move)
 

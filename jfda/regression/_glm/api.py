@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Array
 
 from jfda._core.results.entry import estimator
-from jfda._core.results.status import announce
 from jfda._core.runtime.sharding import Padded, shardable
 from jfda._types import BasisCandidates, Column, CurvesLike, PenaltyLike, PerName, Predictors, Times
 from jfda.regression._engine.estimate import GLMRows, estimate
@@ -17,8 +16,8 @@ from jfda.regression._engine.families import (
     read_family,
     read_response,
 )
-from jfda.regression._engine.rows import read_rows, require_identified
-from jfda.regression._engine.smoothness import LamGrids, Lams, read_smoothness, report
+from jfda.regression._engine.rows import read_rows, require_identified, without_missing
+from jfda.regression._engine.smoothness import LamGrids, Lams, fixed_names, read_smoothness, report
 from jfda.regression._glm.result import GLMFit, with_best_basis
 from jfda.regression._terms.base import Term
 from jfda.regression._terms.labels import in_order_of
@@ -53,7 +52,8 @@ def glm(
             lists of arrays or `Curves`. A bare array is called "x".
         y: The response, (n,). Of two classes, the later in sorted order is the success.
         t: The curves' times. The default is equal steps on [0, 1].
-        family: "gaussian", "binomial" or "poisson".
+        family: "gaussian", "binomial" or "poisson"; or "quasibinomial" or "quasipoisson", which
+            estimate the dispersion.
         link: For "binomial": "logit", the default, "probit" or "cloglog".
         basis: A basis for the coefficient curve, or a number of B-splines; the default has up to
             30, or up to 240 for curves with more detail. From a list, cross-validation chooses.
@@ -61,7 +61,8 @@ def glm(
         lam: A number, or the criterion: "reml", "gcv", exact leave-one-out "loo", or its one-step
             approximation "alo".
         lam_grid: The only values that the criterion may choose.
-        weights: Each row's weight, (n,). For binomial shares, the numbers of trials.
+        weights: Each row's weight, (n,). For binomial shares, the numbers of trials. A row of
+            weight 0 is left out, and may lack its response or a scalar.
         offset: A known part of the linear predictor, (n,).
         mask: True where a curve is observed.
 
@@ -77,6 +78,7 @@ def glm(
     predictors, chosen = named(x, t), read_family(family, link)
     y, weights, offset = in_order_of(predictors, y=y, weights=weights, offset=offset)
     predictors, y, weights, offset = _unpadded(predictors, y, weights, offset)
+    predictors, y, offset, missing = without_missing(predictors, y, weights, offset)
     response, classes = read_response(y, chosen)
     dtype = common_dtype(response, *predictors.values())
     rows = read_rows(response, weights, offset, chosen, dtype)
@@ -87,8 +89,8 @@ def glm(
         )
         return fit_terms(terms, blocks, rows, chosen, classes, lam, lam_grid)
 
-    result = with_best_basis(fit, basis)
-    announce(result.status)
+    result = with_best_basis(fit, basis)._replace(_missing=missing)
+    result._announce()
     return result
 
 
@@ -133,4 +135,6 @@ def fit_terms(
         _estimate=found,
         _method=smoothness.method,
         classes=classes,
+        _fixed=fixed_names(choices),
+        _has_offset=rows.offset is not None,
     )

@@ -17,7 +17,7 @@ def require_nested(
 ) -> None:
     """Raise unless both are fits of the same data, and ours has every term of theirs."""
     families = [
-        f"{f.name} with {f.link} link" for f in (ours.problem.family, theirs.problem.family)
+        f"{f.label} with {f.link} link" for f in (ours.problem.family, theirs.problem.family)
     ]
     if families[0] != families[1]:
         raise ValueError(f"the fits differ in family: {' and '.join(families)}")

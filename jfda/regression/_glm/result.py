@@ -13,25 +13,31 @@ from jfda._core.inputs import checks
 from jfda._core.optimise.search import Path
 from jfda._core.results import bands
 from jfda._core.results.fit import Fit
+from jfda._core.results.status import announce, holds, warn
 from jfda._core.results.summary import count, figure
 from jfda._core.results.tails import Significance
 from jfda._core.runtime.compile import kernel
+from jfda._core.runtime.host import anywhere
 from jfda._core.runtime.padding import by_row, first_rows
-from jfda._core.runtime.precision import is_traced, namespace, precise
+from jfda._core.runtime.precision import fetched, is_traced, namespace, precise
 from jfda._core.runtime.pytree import static
 from jfda._types import CurvesLike, Number, PerName, Predictors, Times
 from jfda.basis import Curves
-from jfda.regression._engine.estimate import Estimate, score
+from jfda.regression._engine.estimate import Estimate, left_out, score
 from jfda.regression._engine.families import Family
+from jfda.regression._engine.rows import Missing
 from jfda.regression._glm.nesting import require_nested
 from jfda.regression._glm.summary import coefficient_rows, curve_row, summarise
 from jfda.regression._inference import classification, wald
 from jfda.regression._inference.classification import ClassificationTable, Roc
 from jfda.regression._inference.curve_test import penalised_test
+from jfda.regression._inference.dispersion import as_least_squares, warn_of_overdispersion
+from jfda.regression._inference.undersmooth import undersmoothed
 from jfda.regression._inference.wald import ResidualKind
 from jfda.regression._terms.base import Categorical, Term
 from jfda.regression._terms.functional import Functional
-from jfda.regression._terms.predictors import basis_candidates, new_columns, spans
+from jfda.regression._terms.labels import in_order_of
+from jfda.regression._terms.predictors import basis_candidates, named, new_columns, spans
 from jfda.regression._terms.steps import light
 
 
@@ -54,6 +60,10 @@ class GLMFit(Fit):
     _method: str = static()
     classes: tuple[Any, ...] | None = static(default=None)
     basis_scores: Float[Array, " bases"] | None = None
+    #: The curves whose lambdas were given, and whether there was an offset.
+    _fixed: tuple[str, ...] = static(default=())
+    _has_offset: bool = static(default=False)
+    _missing: Missing | None = None
 
     @property
     @precise
@@ -103,14 +113,16 @@ class GLMFit(Fit):
 
     @property
     def dispersion(self) -> Array:
-        """The noise variance of a Gaussian response, and 1 for the other families."""
+        """The noise variance if Gaussian, Pearson's estimate for a quasi family, and else 1."""
         return self._estimate.dispersion
 
     @property
     def noise_variance(self) -> Array:
         """deviance / (n - df): the variance of a Gaussian response with weight 1."""
         if not self._family.gaussian:
-            raise AttributeError(f"a {self._family.name} fit has no noise_variance; see dispersion")
+            raise AttributeError(
+                f"a {self._family.label} fit has no noise_variance; see dispersion"
+            )
         return self.dispersion
 
     @property
@@ -121,7 +133,15 @@ class GLMFit(Fit):
     @property
     def fitted(self) -> Float[Array, " n"]:
         """The mean response of each training row."""
-        return _mean(self._estimate.eta, self._family)
+        return self._where_known(_mean(self._estimate.eta, self._family))
+
+    @property
+    def loo_predictions(self) -> Float[Array, " n"]:
+        """Each training row's mean response under the fit without it, at the same lambdas.
+
+        It is NaN for a row that alone determines a coefficient, such as the only one of its level.
+        """
+        return self._where_known(self._loo_means())
 
     @precise
     def predict(
@@ -129,13 +149,11 @@ class GLMFit(Fit):
         x: Predictors,
         t: PerName[Times | None] = None,
         *,
-        offset: ArrayLike = 0.0,
+        offset: ArrayLike | None = None,
         mask: PerName[CurvesLike | None] = None,
     ) -> Array:
         """The mean response of new rows. Their curves are on the training times, or on `t`."""
-        blocks = new_columns(self._terms, x, t, mask)
-        offset = checks.numeric(offset, "offset")
-        return _mean(_eta(blocks, self._estimate.theta, offset), self._family)
+        return _mean(self._eta(x, t, offset, mask), self._family)
 
     @precise
     def stderr(self, name: str, t: ArrayLike | None = None) -> Array:
@@ -147,32 +165,52 @@ class GLMFit(Fit):
 
     @precise
     def band(
-        self, name: str, t: ArrayLike | None = None, level: float = 0.95, simultaneous: bool = False
+        self,
+        name: str,
+        t: ArrayLike | None = None,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        *,
+        undersmooth: bool = True,
     ) -> tuple[Array, Array]:
-        """Lower and upper limits for a coefficient, at each time in `t` or at all at once."""
-        return bands.band(*self._loadings(name, t), level, simultaneous)
+        """Lower and upper limits for a coefficient, at each time in `t` or at all at once.
+
+        They allow for the choice of lambda: they come from a rougher fit, and are widened to hold
+        the estimate. With `undersmooth=False` they take lambda as known, and are centred on it.
+        """
+        value, loadings = self._loadings(name, t)
+        if not undersmooth:
+            return bands.band(value, loadings, level, simultaneous)
+        centre, loadings = self._undersmoothed()._loadings(name, t)
+        half = bands.half_width(loadings, bands.read_level(level), bool(simultaneous))
+        return _limits(value, centre, self._for_few_subjects(half, loadings))
 
     def residuals(self, kind: ResidualKind = "deviance") -> Float[Array, " n"]:
         """Each training row's "deviance", "pearson" or "response" residual."""
         found, chosen = self._single, checks.option(kind, "kind", wald.RESIDUALS)
-        return first_rows(wald.residuals(found.padded(), chosen), len(found.y))
+        each = first_rows(wald.residuals(found.padded(), chosen), len(found.y))
+        return self._where_known(each, response=True)
 
     @precise
     def test(self, name: str) -> Significance:
         """(statistic, df, p_value) for the hypothesis that a term, or "intercept", is zero.
 
-        Scalars, and all levels of a category together, get a Wald test: F for a Gaussian response,
-        and otherwise chi-square. A curve gets a chi-square test that does not depend on its lambda
-        and has no gradient; with lam=0, the partial F or the score test.
+        Scalars, and all levels of a category together, get a Wald test: F if the dispersion is
+        estimated, and otherwise chi-square. A curve gets a chi-square test that does not depend on
+        its lambda and has no gradient; with lam=0, the partial F or the score test.
         """
         found = self._single
         for term in self._terms:
             if term.name == name and isinstance(term, Functional):
-                return penalised_test(found.padded(), spans(self._terms)[name], term.roughness)
-        return wald.wald(*self._loadings(name, None), wald.residual_df(found))
+                block, padded = spans(self._terms)[name], found.padded()
+                if self._family.quasi:
+                    padded = as_least_squares(padded, block.start, block.stop)
+                return penalised_test(padded, block, term.roughness)
+        value, loadings = self._loadings(name, None)
+        return wald.wald(value, loadings, self._residual_df(loadings))
 
     def compare(self, smaller: "GLMFit") -> Significance:
-        """Test against a fit nested in this one: by partial F if Gaussian, or else by deviance.
+        """Test against a fit nested in this one: by deviance, or F if dispersion is estimated.
 
         It takes the lambdas as given, so it rejects too often if the extra terms had theirs chosen.
         """
@@ -202,26 +240,30 @@ class GLMFit(Fit):
         *,
         x: Predictors | None = None,
         y: ArrayLike | None = None,
+        loo: bool = False,
         **new: Any,
     ) -> ClassificationTable:
         """Observed against predicted classes, where a probability above `cutoff` is a success.
 
-        It describes the training rows, or new `x` and `y` with the keywords of `roc`.
+        It describes the training rows, or new `x` and `y`, with the keywords of `roc`.
         """
-        return classification.tabulate(*self._outcomes(x, y, **new), cutoff, self.classes)
+        return classification.tabulate(*self._outcomes(loo, x, y, **new), cutoff, self.classes)
 
     def roc(
         self,
         x: Predictors | None = None,
         y: ArrayLike | None = None,
         t: PerName[Times | None] = None,
+        *,
+        loo: bool = False,
         **new: Any,
     ) -> Roc:
         """(false_positive_rate, true_positive_rate, thresholds), with an attribute `auc`.
 
         It describes the training rows, or new ones, which take `weights` and `predict`'s keywords.
+        `loo=True` judges the training rows by their `loo_predictions`, which do not flatter.
         """
-        return classification.roc(*self._outcomes(x, y, t, **new))
+        return classification.roc(*self._outcomes(loo, x, y, t, **new))
 
     @property
     def auc(self) -> Array:
@@ -231,17 +273,21 @@ class GLMFit(Fit):
         return self.roc().auc
 
     def _outcomes(
-        self, x: Any, y: Any, t: Any = None, weights: Any = None, **options: Any
+        self, loo: bool, x: Any, y: Any, t: Any = None, weights: Any = None, **options: Any
     ) -> tuple[Array, Array, Array]:
         """The probabilities, shares of success and weights of the training rows or of new ones."""
         found = self._single
         if self._family.name != "binomial":
             raise ValueError(f"classifying needs family='binomial', not {self._family.name!r}")
         if all(value is None for value in (x, y, t, weights)) and not options:
-            return self.fitted, found.y, found.problem.weights
+            chances = self._loo_means() if loo else _mean(found.eta, self._family)
+            return chances, found.y, found.problem.weights
+        if loo:
+            raise ValueError("loo=True is for the training rows, so leave out x and y")
         if x is None or y is None:
             raise ValueError("pass both x and y for new rows, or nothing for the training rows")
         chances = self.predict(x, t, **options)
+        y, weights = in_order_of(named(x), y=y, weights=weights)
         return chances, *classification.read_new_rows(y, weights, self.classes, chances)
 
     @property
@@ -254,9 +300,61 @@ class GLMFit(Fit):
     def _family(self) -> Family:
         return self._estimate.problem.family
 
-    def _first_rows(self, n: int) -> Self:
-        """The same fit without the later training rows, which must have no weight."""
-        return self._replace(_estimate=self._estimate.first_rows(n))
+    def _eta(self, x: Predictors, t: Any, offset: Any, mask: Any) -> Array:
+        blocks = new_columns(self._terms, x, t, mask)
+        if offset is None and self._has_offset:
+            warn(
+                "the fit has an offset, but none was given for these rows. Pass offset=, even if 0"
+            )
+        (offset,) = in_order_of(named(x), offset=0.0 if offset is None else offset)
+        offset = checks.numeric(offset, "offset")
+        if blocks and offset.shape not in ((), (1,), blocks[0].shape[:1]) and len(blocks[0]) > 1:
+            raise ValueError(f"offset has shape {offset.shape}, but x has {len(blocks[0])} rows")
+        return _eta(blocks, self._estimate.theta, offset)
+
+    def _loo_means(self) -> Array:
+        eta, settled = self._left_out()
+        if holds(~fetched(settled)):
+            warn("some refits did not converge, as when a row's removal separates the outcomes")
+        return _mean(first_rows(eta, len(self._single.y)), self._family)
+
+    def _left_out(self) -> tuple[Array, Array]:
+        return left_out(self._single.padded())
+
+    def _where_known(self, values: Array, response: bool = False) -> Array:
+        """NaN in the rows that lack a predictor, or if asked the response."""
+        if self._missing is None:
+            return values
+        return jnp.where(
+            self._missing.predictor | (response & self._missing.response), jnp.nan, values
+        )
+
+    def _undersmoothed(self) -> Self:
+        """The coefficients and errors from which bands are built. No other part is changed."""
+        found, where = self._single, spans(self._terms)
+        curves = [t for t in self._terms if isinstance(t, Functional) and t.name not in self._fixed]
+        if not curves or self._method == "fixed":
+            return self
+        chosen = _penalised_columns(
+            [term.roughness for term in curves],
+            starts=tuple(where[term.name].start for term in curves),
+            size=len(found.theta),
+        )
+        theta, loadings = undersmoothed(found.padded(), chosen)
+        return self._replace(_estimate=found._replace(theta=theta, loadings=loadings))
+
+    def _residual_df(self, loadings: Array) -> Array | None:
+        """The degrees of freedom of the variance of estimates with these loadings."""
+        return wald.residual_df(self._single)
+
+    def _for_few_subjects(self, half: Array, loadings: Array) -> Array:
+        """Half-widths that allow for the error in a variance between subjects."""
+        return half
+
+    def _announce(self, **causes: str) -> None:
+        announce(self.status, **causes)
+        if self.classes is None:
+            warn_of_overdispersion(self._estimate)
 
     def _linear_predictor(self, x: Predictors) -> np.ndarray:
         """eta for new rows, on the host. A probability rounds to 1 long before it stops rising."""
@@ -270,7 +368,7 @@ class GLMFit(Fit):
         )
 
     def _tests_by_f(self, curve: str) -> bool:
-        return self._family.gaussian and bool(self.lam[curve] == 0)
+        return self._family.dispersed and bool(self.lam[curve] == 0)
 
     def _at_zero(self) -> Float[Array, " d"]:
         return jnp.concatenate([jnp.ones(1, self.df.dtype), *(t.at_zero() for t in self._terms)])
@@ -289,9 +387,10 @@ class GLMFit(Fit):
 
     def _lines(self) -> list[str]:
         family = self._family
-        noise = f", noise variance {figure(self.dispersion)}" if family.gaussian else ""
+        name = "noise variance" if family.gaussian else "dispersion"
+        noise = f", {name} {figure(self.dispersion)}" if family.dispersed else ""
         return [
-            f"{family.name} with {family.link} link, {count(len(self._estimate.y), 'row')}",
+            f"{family.label} with {family.link} link, {count(len(self._estimate.y), 'row')}",
             f"deviance {figure(self.deviance)}, df {figure(self.df)} ({self._method}){noise}",
         ]
 
@@ -311,9 +410,21 @@ def with_best_basis(fit: Callable[[Any], AnyGLMFit], basis: Any) -> AnyGLMFit:
     return fits[int(np.argmin(jax.device_get(scores)))]._replace(basis_scores=scores)
 
 
+@anywhere
+def _penalised_columns(roughness: list[Array], *, starts: tuple[int, ...], size: int) -> Array:
+    xp, pairs = namespace(roughness), zip(roughness, starts, strict=True)
+    return xp.stack([xp.pad(each > 0, (start, size - start - len(each))) for each, start in pairs])
+
+
+@light
+def _limits(estimate: Array, centre: Array, half: Array) -> tuple[Array, Array]:
+    xp = namespace(estimate, centre, half)
+    return xp.minimum(centre - half, estimate), xp.maximum(centre + half, estimate)
+
+
 @light
 def _eta(blocks: list[Array], theta: Array, offset: Any) -> Array:
-    xp = namespace(theta)
+    xp = namespace(blocks, theta, offset)
     terms = xp.concatenate(blocks, axis=1) @ theta[1:] if blocks else xp.zeros(1, theta.dtype)
     return theta[0] + terms + xp.asarray(offset, theta.dtype)
 

@@ -31,14 +31,14 @@ def summarise(
     curves: list[Cells],
 ) -> Summary:
     """The fit's short form, then a table of coefficients and a table of curves."""
-    gaussian = found.problem.family.gaussian
+    dispersed = found.problem.family.dispersed
     share = explained_share(found.deviance, found.null_deviance)
     figures = f"null deviance {figure(found.null_deviance)}, {share:.1%} explained"
-    if gaussian:
+    if dispersed:
         figures += f", {figure(residual_df(found))} residual df"
     if classes:
         figures += f"\n  models the probability of {classes[1]!r}"
-    header = ["term", "estimate", "stderr", "F" if gaussian else "chi2", "df", "p"]
+    header = ["term", "estimate", "stderr", "F" if dispersed else "chi2", "df", "p"]
     parts = [f"{head}\n  {figures}", "\n".join(table(header, coefficients))]
     if curves:
         header = ["curve", "df", "lam", "test of zero", "test df", "p"]

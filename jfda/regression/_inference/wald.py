@@ -23,7 +23,7 @@ _SAME_DF = 1e-3
 
 def residual_df(found: Estimate) -> Array | None:
     """The degrees of freedom of the dispersion, or None if it is known."""
-    return _rows_less(found.problem.weights, found.df) if found.problem.family.gaussian else None
+    return _rows_less(found.problem.weights, found.df) if found.problem.family.dispersed else None
 
 
 @light
@@ -36,15 +36,11 @@ def residuals(found: Estimate, kind: str) -> Float[Array, " n"]:
     """Each row's residual. All but the "response" kind carry the root of its weight."""
     problem, eta = found.problem, found.solved.eta
     family, y = problem.family, problem.y
-    if family.name == "binomial":  # 1 - mean would round to zero
-        success, failure = map(jnp.exp, family.log_chances(eta))
-        raw, variance = y * failure - (1 - y) * success, success * failure
-    else:
-        raw, variance = y - family.mean(eta), family.variance(family.mean(eta))
+    raw, variance = family.residual_and_variance(y, eta)
     if kind == "response":
         return found.unit * raw
     if kind == "pearson":
-        scaled = raw / jnp.sqrt(jnp.maximum(variance, jnp.finfo(y.dtype).tiny))
+        scaled = raw / jnp.sqrt(variance)
     else:
         scaled = jnp.sign(raw) * safe_sqrt(family.deviance(y, eta))
     return found.unit * safe_sqrt(problem.weights) * scaled

@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
 from jfda._core.results.entry import estimator
-from jfda._core.results.status import announce, holds
+from jfda._core.results.status import holds
 from jfda._core.runtime.precision import is_traced
 from jfda._types import BasisCandidates, CurvesLike, PenaltyLike, PerName, Predictors, Times
 from jfda.basis._internal import read_penalty
 from jfda.regression._engine.families import FamilyName, LinkName, read_family, read_response
-from jfda.regression._engine.rows import read_rows, require_identified
-from jfda.regression._engine.smoothness import LamGrids, Lams, read_smoothness, report
+from jfda.regression._engine.rows import read_rows, require_identified, without_missing
+from jfda.regression._engine.smoothness import LamGrids, Lams, fixed_names, read_smoothness, report
 from jfda.regression._glm.result import with_best_basis
 from jfda.regression._repeated.result import WEIGHTS, RepeatedStimulusFit
 from jfda.regression._repeated.solve import estimate
@@ -75,6 +75,7 @@ def repeated_stimulus_glm(
     named, chosen = predictors.named(x), read_family(family, link)
     name = _stimulated_name(named)
     y, weights, offset = in_order_of(named, y=y, weights=weights, offset=offset)
+    named, y, offset, missing = without_missing(named, y, weights, offset)
     response, classes = read_response(y, chosen)
     dtype, position = predictors.common_dtype(response, *named.values()), list(named).index(name)
     rows = read_rows(response, weights, offset, chosen, dtype)
@@ -95,12 +96,14 @@ def repeated_stimulus_glm(
             _estimate=found,
             _method=smoothness.method,
             classes=classes,
-            basis_scores=None,
+            _fixed=fixed_names(choices),
+            _has_offset=offset is not None,
+            _missing=missing,
             _solution=solution,
         )
 
     result = with_best_basis(fit, basis)
-    announce(result.status, **_CAUSES)
+    result._announce(**_CAUSES)
     return result
 
 

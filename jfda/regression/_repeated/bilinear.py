@@ -222,12 +222,20 @@ def _newton(
     return move, root, jnp.max(abs(jacobian @ move) * (rows.weights > 0))
 
 
-def left_out(model: Bilinear, penalty: Array, start: BilinearPoint | None = None) -> Array:
-    """The deviance of each subject under a refit without it. Infinite unless all settle."""
+def refitted(
+    model: Bilinear, penalty: Array, start: BilinearPoint | None = None
+) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
+    """Each subject's eta under a refit without it, and whether they all settled."""
 
     def refit(row: Array) -> tuple[Array, Array]:
         at, converged = solve(model.without(row), penalty, start)
         return model.eta(at)[row], converged
 
     eta, converged = lax.map(jax.checkpoint(refit), jnp.arange(len(model.curves)))
-    return jnp.where(converged.all(), model.equal.deviance(eta), jnp.inf)
+    return eta, converged.all()
+
+
+def left_out(model: Bilinear, penalty: Array, start: BilinearPoint | None = None) -> Array:
+    """The deviance of those. Infinite unless all settle."""
+    eta, settled = refitted(model, penalty, start)
+    return jnp.where(settled, model.equal.deviance(eta), jnp.inf)

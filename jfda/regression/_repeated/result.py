@@ -4,15 +4,14 @@ from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
-from numpy.typing import ArrayLike
 
 from jfda._core.results.summary import table
 from jfda._core.results.tails import Significance
 from jfda._core.runtime.precision import precise
-from jfda._types import CurvesLike, PerName, Predictors, Times
+from jfda._types import Predictors
 from jfda.regression._glm.result import GLMFit
 from jfda.regression._glm.summary import Summary
-from jfda.regression._repeated.solve import StimulusSolution, loo_deviance, stimulated_test
+from jfda.regression._repeated.solve import StimulusSolution, loo_deviance, loo_eta, stimulated_test
 from jfda.regression._repeated.term import Stimulated
 from jfda.regression._terms.predictors import spans
 
@@ -39,19 +38,7 @@ class RepeatedStimulusFit(GLMFit):
 
         It is infinite if a refit does not converge.
         """
-        return loo_deviance(self._solution, self._single.unit)
-
-    def predict(
-        self,
-        x: Predictors,
-        t: PerName[Times | None] = None,
-        *,
-        offset: ArrayLike = 0.0,
-        mask: PerName[CurvesLike | None] = None,
-    ) -> Array:
-        """The mean response of new subjects, under the same stimuli."""
-        found = self._single._replace(theta=self._single.theta[: self._width])
-        return GLMFit.predict(self._replace(_estimate=found), x, t, offset=offset, mask=mask)
+        return loo_deviance(self._solution.padded(), self._single.unit)
 
     def test(self, name: str) -> Significance:
         """As for `glm`. The stimulated curve's test is always chi-square, and uses no estimate."""
@@ -61,7 +48,7 @@ class RepeatedStimulusFit(GLMFit):
             )
         if name != self._term.name:
             return super().test(name)
-        return stimulated_test(self._single, self._solution, self._term.roughness)
+        return stimulated_test(self._single.padded(), self._solution.padded(), self._term.roughness)
 
     def compare(self, smaller: GLMFit) -> Significance:
         """As for `glm`, against a fit that also has the stimulated curve."""
@@ -87,6 +74,14 @@ class RepeatedStimulusFit(GLMFit):
     def _width(self) -> int:
         """The number of columns before those that change the weights."""
         return 1 + sum(term.width for term in self._terms)
+
+    def _eta(self, x: Predictors, t: Any, offset: Any, mask: Any) -> Array:
+        found = self._single._replace(theta=self._single.theta[: self._width])
+        return GLMFit._eta(self._replace(_estimate=found), x, t, offset, mask)
+
+    def _left_out(self) -> tuple[Array, Array]:
+        solution = self._solution.padded()
+        return loo_eta(self._single.padded(len(solution.model.curves)), solution)
 
     def _basis_score(self) -> Array:
         return self.loo_deviance

@@ -1,5 +1,6 @@
 """The kernels of a repeated-stimulus model: its fit, its cross-validation and its test."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,8 +13,8 @@ from jfda._core.optimise.many import fresh_scan
 from jfda._core.results.status import Status
 from jfda._core.results.tails import Significance
 from jfda._core.runtime import precision
-from jfda._core.runtime.compile import kernel
-from jfda._core.runtime.precision import ratio
+from jfda._core.runtime.compile import kernel, outside_transforms
+from jfda._core.runtime.padding import first_rows, in_host_memory, pad_rows, padded_size
 from jfda._core.runtime.pytree import Pytree
 from jfda.regression._engine.criteria import criterion
 from jfda.regression._engine.estimate import Estimate, GLMRows, scaled_problem
@@ -21,14 +22,15 @@ from jfda.regression._engine.estimate import estimate as estimate_glm
 from jfda.regression._engine.families import Family
 from jfda.regression._engine.smoothness import Smoothness
 from jfda.regression._engine.solve import GLMProblem, GLMSolution, df_shares, penalised
-from jfda.regression._engine.solve import solve as solve_glm
 from jfda.regression._inference.curve_test import penalised_test
+from jfda.regression._inference.dispersion import working_response
 from jfda.regression._repeated.bilinear import (
     Bilinear,
     BilinearPoint,
     contrasts,
     left_out,
     orthogonal_to,
+    refitted,
     solve,
 )
 from jfda.regression._terms.predictors import joined
@@ -38,6 +40,8 @@ _TESTED = 64
 #: The roughness that the test gives a free function, as a share of the least other. It comes
 #: first, but not under every pattern of weights at once.
 _FREE_ROUGHNESS = 0.2
+#: A subject costs hundreds of Newton steps, and a refit of its own, so few are added as padding.
+_SUBJECT_COST = 2**12
 
 
 class StimulusSolution(Pytree):
@@ -52,15 +56,45 @@ class StimulusSolution(Pytree):
     #: The change in the weights for each of the linearised design's last q - 1 coefficients.
     turns: Float[Array, "q q-1"]
 
+    def first_rows(self, n: int) -> "StimulusSolution":
+        """The same without the later subjects, who must have no weight."""
+        return self._with_rows(lambda rows, _: first_rows(rows, n))
 
-@kernel("position")
+    def padded(self) -> "StimulusSolution":
+        size = padded_size(self.model.curves, _SUBJECT_COST)
+        return self._with_rows(lambda rows, fill: pad_rows(rows, size, fill))
+
+    def _with_rows(self, change: Callable[[Array, Any], Array]) -> "StimulusSolution":
+        model = self.model
+        others, curves = change(model.others, None), change(model.curves, None)
+        equal = model.equal.with_rows(change)
+        return self._replace(model=model._replace(equal=equal, others=others, curves=curves))
+
+
 def estimate(
     blocks: list[Array], position: int, rows: GLMRows, family: Family, smoothness: Smoothness
 ) -> tuple[Estimate, StimulusSolution, tuple[Any, ...], Array]:
-    """As `glm`'s kernel, where the block at `position` has a row for each subject and stimulus."""
-    before, after = blocks[:position], blocks[position + 1 :]
-    curves = blocks[position].reshape(len(rows.y), -1, blocks[position].shape[1])
-    centres = curves.mean(axis=0)
+    """As for `glm`, where the block at `position` has a row for each subject and stimulus."""
+    n, blocks = len(rows.y), list(blocks)
+    blocks[position] = in_host_memory(blocks[position]).reshape(n, -1, blocks[position].shape[1])
+    if outside_transforms():
+        size = padded_size([blocks, rows.y], _SUBJECT_COST)
+        blocks, rows = pad_rows(blocks, size), rows.padded(size)
+    found, solution, *rest = _estimate(blocks, position, n, rows, family, smoothness)
+    return found.first_rows(n), solution.first_rows(n), *rest  # type: ignore[return-value]
+
+
+@kernel("position")
+def _estimate(
+    blocks: list[Array],
+    position: int,
+    n: Any,
+    rows: GLMRows,
+    family: Family,
+    smoothness: Smoothness,
+) -> tuple[Estimate, StimulusSolution, tuple[Any, ...], Array]:
+    before, curves, after = blocks[:position], blocks[position], blocks[position + 1 :]
+    centres = curves.mean(axis=0, where=(jnp.arange(len(curves)) < n)[:, None, None])
     curves = curves - centres
     design = joined([*before, curves.sum(axis=1), *after], rows.y)
     equal, _, unit = scaled_problem(design, rows, family)
@@ -139,6 +173,13 @@ def loo_deviance(solution: StimulusSolution, unit: Array) -> Array:
 
 
 @kernel()
+def loo_eta(found: Estimate, solution: StimulusSolution) -> tuple[Array, Array]:
+    """Each subject's eta from such a refit without it, and whether they all settled."""
+    eta, settled = refitted(solution.model, solution.stiffness)
+    return found.eta + found.unit * (eta - found.solved.eta), settled
+
+
+@kernel()
 def stimulated_test(found: Estimate, solution: StimulusSolution, roughness: Array) -> Significance:
     """Test the curves along products of a pattern of weights and a function, smoothest first.
 
@@ -154,23 +195,11 @@ def stimulated_test(found: Estimate, solution: StimulusSolution, roughness: Arra
     design = jnp.concatenate([model.others, products], axis=1)
     others = np.delete(np.arange(len(rows.root)), model.block)
     penalty = jnp.append(solution.stiffness[others], jnp.ones_like(order[kept]))
-    y, weights = _working_response(model, solution.stiffness[others])
+    y, weights = rows.y, rows.weights
+    # A binary response all but fixes its residuals' size, so chi-square scores reject too seldom.
+    if not rows.family.gaussian:
+        null = GLMProblem.of(rows.family, model.others, y, weights, rows.offset)
+        y, weights = working_response(null, solution.stiffness[others])
     problem = GLMProblem.of(Family("gaussian", "identity"), design, y, weights, jnp.zeros_like(y))
     widened = found._replace(problem=problem, stiffness=penalty, theta=penalty * 0)
     return penalised_test(widened, slice(len(others), len(penalty)), order[kept])
-
-
-def _working_response(model: Bilinear, penalty: Array) -> tuple[Array, Array]:
-    """The weighted least squares problem that the model without the curves ends at.
-
-    Its F tests are score tests that allow for the residuals' total size. A binary response all but
-    fixes that total, which makes plain chi-square scores reject too seldom.
-    """
-    rows, family = model.equal, model.equal.family
-    if family.gaussian:
-        return rows.y, rows.weights
-    null = GLMProblem.of(family, model.others, rows.y, rows.weights, rows.offset)
-    eta = solve_glm(null, penalty, null.start()).eta
-    information = family.information(eta)
-    working = eta - rows.offset - ratio(family.slope(rows.y, eta), information)
-    return working, rows.weights * information

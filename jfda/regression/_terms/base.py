@@ -10,6 +10,7 @@ from jfda._core.inputs import checks
 from jfda._core.runtime.padding import in_host_memory
 from jfda._core.runtime.precision import HostArray, constant, epsilon, namespace, to_dtype
 from jfda._core.runtime.pytree import Pytree, static
+from jfda.regression._terms.labels import require_present
 from jfda.regression._terms.steps import light
 
 #: Columns that vary by fewer units in the last place than this are constant but for rounding.
@@ -85,6 +86,7 @@ def _numbers(value: Any, label: str) -> Any:
     values = in_host_memory(checks.raw_times(value, label))
     if values.ndim > 1:
         raise ValueError(f"{label} must have one number for each row, got shape {values.shape}")
+    require_present(values, label)
     checks.finite(values, label)
     return values.reshape(-1, 1)
 
@@ -98,6 +100,7 @@ def is_categorical(value: Any) -> bool:
 
 def levels_of(value: Any, label: str) -> tuple[Any, ...]:
     """The levels that occur: in the order of a pandas categorical, or else sorted."""
+    require_present(value, label)
     present = np.unique(checks.labels(value, label)).tolist()
     order = getattr(getattr(value, "dtype", None), "categories", present)
     return tuple(level for level in list(order) if level in present)

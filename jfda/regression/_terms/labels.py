@@ -1,11 +1,14 @@
-"""Rows of pandas objects, matched by their labels."""
+"""The rows of a regression's arguments: matched by their pandas labels, or missing."""
 
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
+from jfda._core.inputs import checks
 from jfda._core.results.status import warn
+from jfda._core.runtime.precision import is_traced
 
 
 def in_order_of(x: Mapping[str, Any], **others: Any) -> tuple[Any, ...]:
@@ -61,6 +64,29 @@ def is_by_row(option: Any) -> bool:
     if listed and len(option):
         return np.ndim(next(iter(option))) > 0
     return np.ndim(option) > 1
+
+
+def missing_rows(value: Any) -> Any:
+    """Where a column on the host has no value. False for anything else."""
+    if isinstance(value, jax.Array) or value is None:
+        return np.False_
+    if hasattr(value, "isna"):
+        return np.asarray(value.isna())
+    if isinstance(value, list | tuple) and is_traced(value):
+        return np.False_
+    array = np.asarray(value)
+    if array.dtype == object:
+        return np.reshape([x is None or x != x for x in array.flat], array.shape)
+    return (array != array) | np.ma.getmask(value)
+
+
+def require_present(value: Any, label: str) -> None:
+    if (missing := missing_rows(value)).any():
+        kind = "NaN" if np.asarray(value).dtype.kind == "f" else "missing"
+        raise ValueError(
+            f"{label}{checks.position(missing)} is {kind}: it has no value in {missing.sum():,} of "
+            f"the {missing.size:,} rows. Drop those rows, or in glm give them weights of 0"
+        )
 
 
 def _is_default(index: Any) -> bool:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jfda._core.inputs import checks
 from jfda._core.inputs.checks import is_ragged
+from jfda._core.inputs.resolution import require_digits
 from jfda._core.results.status import warn
 from jfda._core.runtime.precision import on_host, working_dtype
 from jfda.basis import Curves
@@ -24,6 +25,9 @@ from jfda.regression._terms.base import (
 )
 from jfda.regression._terms.functional import Functional, functional
 from jfda.regression._terms.labels import is_by_row, row_order, taken
+
+#: A scalar is not squared in its own units, so float32 holds it and its coefficient in this range.
+_HELD = 1e-30, 1e30
 
 
 class Predictor(NamedTuple):
@@ -196,7 +200,10 @@ def _scalar_or_category(one: Predictor, dtype: np.dtype) -> tuple[Term, Array]:
         columns, centre, scale = standardise(raw.astype(dtype))
         return Categorical(name=one.name, centre=centre, scale=scale, levels=levels), columns
     origin = on_host(raw[0])[0] if isinstance(raw, np.ndarray) else 0.0
-    columns, centre, scale = standardise((raw - origin).astype(dtype))
+    raw = raw - origin if origin else raw
+    if isinstance(raw, np.ndarray) and not _HELD[0] < abs(raw).max() < _HELD[1]:
+        require_digits(raw, one.label)
+    columns, centre, scale = standardise(raw.astype(dtype))
     return Scalar(name=one.name, centre=centre, scale=scale, origin=origin), columns
 
 
