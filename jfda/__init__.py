@@ -37,6 +37,7 @@ if _typing.TYPE_CHECKING:
     )
     from jfda.regression import (
         CanonicalCorrelation,
+        CrossValidation,
         FLARSFit,
         FLARSPath,
         FunctionOnFunctionFit,
@@ -45,6 +46,7 @@ if _typing.TYPE_CHECKING:
         MixedModelFit,
         RepeatedStimulusFit,
         canonical_correlation,
+        cross_validate,
         flars,
         function_on_function,
         function_on_scalar,
@@ -77,7 +79,7 @@ else:
             "regression": "CanonicalCorrelation FLARSFit FLARSPath FunctionOnFunctionFit "
             "FunctionOnScalarFit GLMFit MixedModelFit RepeatedStimulusFit "
             "canonical_correlation flars function_on_function function_on_scalar "
-            "glm mixed_model repeated_stimulus_glm",
+            "glm mixed_model repeated_stimulus_glm CrossValidation cross_validate",
             "smoothing": "BiResolutionFit LocalPolynomialFit MeanFit SmoothFit bi_resolution "
             "local_polynomial smooth smooth_mean",
         },
@@ -88,6 +90,8 @@ else:
 __version__ = "0.1.0"
 
 __all__ = [
+    "CrossValidation",
+    "cross_validate",
     "BSplineBasis",
     "Basis",
     "BiResolutionFit",

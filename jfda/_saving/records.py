@@ -34,6 +34,7 @@ from jfda.regression._responses.on_scalar import FunctionOnScalarFit
 from jfda.regression._responses.solve import ResponseSolution
 from jfda.regression._terms.base import Categorical, Scalar
 from jfda.regression._terms.functional import Functional
+from jfda.regression._validation import CrossValidation
 from jfda.smoothing._local.result import LocalPolynomialFit
 from jfda.smoothing._mean.result import MeanFit
 from jfda.smoothing._spline.bi_resolution import BiResolutionFit
@@ -61,6 +62,7 @@ RECORDS: dict[str, Any] = {
     "regression.Categorical": Categorical,
     "regression.Constant": Constant,
     "regression.Coordinates": CurveCoordinates,
+    "regression.CrossValidation": CrossValidation,
     "regression.Estimate": Estimate,
     "regression.FLARSFit": FLARSFit,
     "regression.FLARSPath": FLARSPath,

@@ -16,6 +16,7 @@ if _typing.TYPE_CHECKING:
     from jfda.regression._repeated.result import RepeatedStimulusFit
     from jfda.regression._responses.on_function import FunctionOnFunctionFit, function_on_function
     from jfda.regression._responses.on_scalar import FunctionOnScalarFit, function_on_scalar
+    from jfda.regression._validation import CrossValidation, cross_validate
 else:
     __getattr__, __dir__ = _lazy.on_first_use(
         __name__,
@@ -31,11 +32,14 @@ else:
             "_repeated.result": "RepeatedStimulusFit",
             "_responses.on_function": "FunctionOnFunctionFit function_on_function",
             "_responses.on_scalar": "FunctionOnScalarFit function_on_scalar",
+            "_validation": "CrossValidation cross_validate",
         },
     )
 
 
 __all__ = [
+    "CrossValidation",
+    "cross_validate",
     "CanonicalCorrelation",
     "FLARSFit",
     "FLARSPath",

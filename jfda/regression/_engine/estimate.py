@@ -15,7 +15,7 @@ from jfda._core.optimise.many import ChosenLambdas, warm_scan
 from jfda._core.results.status import Status, first_failure, known, nonfinite
 from jfda._core.runtime import precision
 from jfda._core.runtime.compile import beyond_gradients, kernel, outside_transforms
-from jfda._core.runtime.padding import first_rows, pad_rows, padded_size
+from jfda._core.runtime.padding import first_rows, pad_rows
 from jfda._core.runtime.precision import ratio
 from jfda._core.runtime.pytree import Pytree
 from jfda._core.runtime.sharding import is_sharded
@@ -35,6 +35,7 @@ from jfda.regression._engine.solve import (
 )
 from jfda.regression._engine.working import working_reml
 from jfda.regression._terms.predictors import joined
+from jfda.regression._terms.steps import training_size
 
 #: The null model starts at its solution but for the offset, so a few Newton steps settle it. They
 #: are kept short in place of a line search.
@@ -94,7 +95,7 @@ class Estimate(Pytree):
 
     def padded(self, size: int | None = None) -> "Estimate":
         """The same fit with added rows of no weight, for a kernel that should not see n."""
-        size = size or padded_size(self.problem.whitened, _row_cost(len(self.theta)))
+        size = size or training_size(self.problem.whitened, _row_cost(len(self.theta)))
         return self._with_rows(lambda rows, fill: pad_rows(rows, size, fill))
 
     def _with_rows(self, change: Callable[[Array, Any], Array]) -> "Estimate":
@@ -120,7 +121,7 @@ def estimate(
         return _tight(blocks, rows, family, smoothness)
     n, columns = len(rows.y), 1 + sum(block.shape[1] for block in blocks)
     each = [x for x in (rows.y, rows.weights, rows.offset) if np.ndim(x)]
-    size = padded_size([blocks, each], _row_cost(columns))
+    size = training_size([blocks, each], _row_cost(columns))
     if not any(map(is_sharded, [*blocks, *each])):
         blocks, rows = pad_rows(blocks, size), rows.padded(size)
     arguments = blocks, rows, family, smoothness

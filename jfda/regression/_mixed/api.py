@@ -9,14 +9,14 @@ from jfda._core.inputs import checks
 from jfda._core.inputs.groups import read_groups
 from jfda._core.results.entry import estimator
 from jfda._core.results.status import announce, holds
+from jfda._core.runtime.host import anywhere
 from jfda._core.runtime.precision import is_traced, to_dtype
 from jfda._core.runtime.pytree import Frozen
 from jfda._types import BasisLike, Number, PenaltyLike, PerName, Predictors, Times
 from jfda.kernels._covariances import Kernel, Linear, SquaredExponential
 from jfda.regression._engine.families import read_family, read_response
 from jfda.regression._engine.rows import read_rows, require_identified
-from jfda.regression._engine.smoothness import read_smoothness, report
-from jfda.regression._mixed.blocks import lay_out
+from jfda.regression._engine.smoothness import fixed_names, read_smoothness, report
 from jfda.regression._mixed.inputs import Inputs, input_names, read_inputs
 from jfda.regression._mixed.result import MixedModelFit
 from jfda.regression._mixed.solve import estimate
@@ -76,7 +76,7 @@ def mixed_model(
     y, groups, inputs = in_order_of(predictors, y=y, groups=groups, inputs=inputs)
     response = read_response(y, family)[0]
     n, dtype = len(response), common_dtype(response, *predictors.values())
-    if holds(response.min() == response.max()):
+    if holds(_is_constant(response)):
         raise ValueError("y is the same in every row, so there is no variance to divide up")
     subjects, codes = read_groups(groups, n)
     if len(subjects) == n and not isinstance(kernel, Linear):
@@ -98,7 +98,7 @@ def mixed_model(
         read_rows(response, None, None, family, dtype),
         smoothness,
         to_dtype(kernel, dtype),
-        lay_out(codes),
+        codes,
         (points - origin).astype(dtype),
         origin.astype(dtype),
         method,
@@ -113,9 +113,15 @@ def mixed_model(
         _terms=terms,
         _estimate=found,
         _method=method,
+        _fixed=fixed_names(choices),
         subjects=subjects,
         _random=random,
         _codes=Frozen(codes),
         _origin=Frozen(origin),
         _input_names=names,
     )
+
+
+@anywhere
+def _is_constant(y: Any) -> Any:
+    return y.min() == y.max()

@@ -14,8 +14,10 @@ from jaxtyping import Array, Float, Int
 
 from jfda._core.algebra import linalg
 from jfda._core.runtime.chunks import chunk_size
+from jfda._core.runtime.padding import size_for
 from jfda._core.runtime.pytree import Pytree
 from jfda.kernels._covariances import Kernel
+from jfda.regression._terms.steps import room
 
 #: The largest block that is factorised in plain array operations.
 _TINY = 16
@@ -52,13 +54,16 @@ class Layout(Pytree):
         ]
 
     def collect(self, cells: list[Float[Array, "chunks q m s"]]) -> Float[Array, "n q"]:
-        """Undo `spread`."""
+        """Undo `spread`. Rows that only pad, and so have no cell, are zero."""
         flat = [jnp.moveaxis(c, 1, -1).reshape(-1, c.shape[1]) for c in cells]
-        return jnp.concatenate(flat)[self.places]
+        return jnp.concatenate(flat).at[self.places].get(mode="fill", fill_value=0)
 
 
-def lay_out(codes: Int[np.ndarray, " n"]) -> Layout:
-    """Bucket the subjects 0, 1, ... so that padding at most doubles any block that matters."""
+def lay_out(codes: Int[np.ndarray, " n"], size: int | None = None) -> Layout:
+    """Bucket the subjects 0, 1, ... so that padding at most doubles any block that matters.
+
+    With a `size`, it is for that many rows, and has spare subjects so as to serve nearby numbers.
+    """
     sizes, order = np.bincount(codes), np.argsort(codes, kind="stable")
     firsts, left, buckets = np.cumsum(sizes) - sizes, np.arange(len(sizes)), []
     while len(left):
@@ -67,15 +72,21 @@ def lay_out(codes: Int[np.ndarray, " n"]) -> Layout:
         if width <= _TINY // 2 or np.sum(~taken) * width**3 < _NEGLIGIBLE:
             taken[:] = True
         members, left = left[taken], left[~taken]
+        count = len(members)
+        if size is not None:
+            if taken.all() and not buckets and room.get().visits <= max(2 * width, _TINY):
+                count, width = max(count, room.get().subjects), max(width, room.get().visits)
+            count = size_for(count, _COPIES * width**3)
         visits = np.arange(width)[:, None]
         rows = np.where(
             visits < sizes[members], order.take(firsts[members] + visits, 0, None, "clip"), -1
         )
-        chunks = -(-len(members) // chunk_size(_COPIES * width**2))
-        rows = np.pad(rows, [(0, 0), (0, -len(members) % chunks)], constant_values=-1)
+        chunks = -(-count // chunk_size(_COPIES * width**2))
+        spare = count + -count % chunks - len(members)
+        rows = np.pad(rows, [(0, 0), (0, spare)], constant_values=-1)
         buckets.append(rows.reshape(width, chunks, -1).swapaxes(0, 1).astype(np.int32))
     cells = np.concatenate([bucket.ravel() for bucket in buckets])
-    places = np.empty(len(codes), np.int32)
+    places = np.full(size or len(codes), len(cells), np.int32)
     places[cells[cells >= 0]] = np.flatnonzero(cells >= 0)
     return Layout(tuple(buckets), places)  # type: ignore[arg-type]
 

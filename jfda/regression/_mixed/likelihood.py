@@ -50,12 +50,14 @@ class Likelihood(Pytree):
     smoothness: Smoothness
     #: The range of the logs of the lambdas that are searched.
     bounds: Float[Array, "2 free"]
+    #: 0 for the rows that only pad, and 1 for the visits.
+    real: Float[Array, " n"]
     method: str = static()
 
     @classmethod
     def of(cls, problem: GLMProblem, smoothness: Smoothness, method: str) -> "Likelihood":
-        along = lax.stop_gradient(problem.y @ problem.whitened)
-        rest = problem.y - problem.whitened @ along
+        along = lax.stop_gradient(problem.weights * problem.y @ problem.whitened)
+        rest = problem.weights * (problem.y - problem.whitened @ along)
         size = lax.stop_gradient(jnp.linalg.norm(rest)) + epsilon(rest)
         last = jnp.append(along, size)
         mixing = jnp.column_stack([jnp.pad(problem.whitener, [(0, 1), (0, 0)]), last])
@@ -67,6 +69,7 @@ class Likelihood(Pytree):
             mixing=mixing,
             smoothness=smoothness,
             bounds=bounds.at[0].add(-_LOWER_BY),
+            real=problem.weights,
             method=method,
         )
 
@@ -82,7 +85,7 @@ class Likelihood(Pytree):
         prior = jnp.where(is_penalised, penalty, 1)  # its product is |S|+
         root = linalg.cholesky(_definite(gram)).T @ self.mixing
         pivots = jnp.diagonal(penalised(root, jnp.append(penalty, 0))[1])
-        penalised_rss, r = pivots[-1] ** 2, jnp.asarray(len(self.columns), gram.dtype)
+        penalised_rss, r = pivots[-1] ** 2, self.real.sum()
         if self.method == "reml":
             pivots, r = pivots[:-1], r - jnp.sum(~is_penalised, dtype=gram.dtype)
         else:
@@ -163,9 +166,10 @@ def maximise(
     unit_of_y: Array,
 ) -> tuple[Kernel, Array, Array]:
     """The kernel in units of the noise, the logs of the lambdas, and whether they settled."""
-    buckets, n = layout.spread(inputs, likelihood.columns), len(inputs)
+    buckets, n = layout.spread(inputs, likelihood.columns), likelihood.real.sum()
     noise = (unit_of_y * likelihood.mixing[-1, -1]) ** 2 / (2 * n)  # half of what Z leaves
-    ranges = lax.stop_gradient(kernel._search_ranges(_scales(buckets, inputs + origin, noise)))
+    scales = _scales(buckets, likelihood.real[:, None] * (inputs + origin), n, noise)
+    ranges = lax.stop_gradient(kernel._search_ranges(scales))
     search = _KernelSearch(ranges=ranges, buckets=buckets, origin=origin)
     kernel_bounds, kernel_starts = search.bounds_and_starts()
     k = kernel_bounds.shape[1]
@@ -191,14 +195,14 @@ def maximise(
     return search.kernel(x[:k]), x[k:], settled
 
 
-def _scales(buckets: list[blocks.Cells], inputs: Array, noise: Array) -> KernelScales:
+def _scales(buckets: list[blocks.Cells], inputs: Array, n: Array, noise: Array) -> KernelScales:
     within: Any = 0
     for bucket in buckets:
         real, cells = (bucket.rows >= 0)[:, None], bucket.inputs - bucket.inputs[:, :, :1]
         counts = jnp.maximum(real.sum(axis=2, keepdims=True, dtype=cells.dtype), 1)
         centred = (cells - (real * cells).sum(axis=2, keepdims=True) / counts) * real
-        within = within + jnp.sum(centred**2, axis=(0, 2, 3)) / len(inputs)
-    within, square = map(unit, lax.stop_gradient((within, jnp.mean(inputs**2, axis=0))))
+        within = within + jnp.sum(centred**2, axis=(0, 2, 3)) / n
+    within, square = map(unit, lax.stop_gradient((within, jnp.sum(inputs**2, axis=0) / n)))
     shape = () if len(within) == 1 else within.shape
     return KernelScales(
         spread=jnp.sqrt(within).reshape(shape), square=square.reshape(shape), noise=noise

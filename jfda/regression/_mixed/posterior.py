@@ -9,9 +9,13 @@ from jaxtyping import Array, Float, Int
 
 from jfda._core.runtime.chunks import chunk_size, in_chunks
 from jfda._core.runtime.compile import kernel
+from jfda._core.runtime.precision import ratio
 from jfda.regression._engine.estimate import Estimate
 from jfda.regression._mixed import blocks
 from jfda.regression._mixed.solve import RandomPart
+
+#: Below this, the quantiles of Student's t are too large to be of use, and their series fails.
+_LEAST_DF = 2
 
 
 def locate(layout: blocks.Layout, codes: np.ndarray, asked: np.ndarray) -> list[Any]:
@@ -36,7 +40,7 @@ def posterior(
     design: Float[Array, "n d"],
     inputs: Float[Array, "n h"],
 ) -> tuple[Array, Array, Array]:
-    """A new response's mean, its variance, and the variance that the coefficients' error adds."""
+    """A new response's mean, and the variances of its subject's effect and of the coefficients."""
     relative, visits = random.kernel._scaled(1 / found.dispersion), random.visits
     columns = jnp.column_stack([visits.design, visits.residuals])
 
@@ -69,7 +73,7 @@ def posterior(
     explained = learnt[:, -1]  # k' C^-1 k
     prior = relative._between(inputs.T, inputs.T, origin)
     mean = design @ found.theta + effect
-    variance = found.dispersion * (1 + jnp.maximum(prior - explained, 0))
+    variance = found.dispersion * jnp.maximum(prior - explained, 0)
     errors = (design - smoothed_design) @ found.loadings
     return mean, variance, jnp.sum(errors**2, axis=1)
 
@@ -95,3 +99,25 @@ def borrowed(
         return (cross * own[:, codes]) @ whitened.weighted[:, 0]
 
     return in_chunks(some, jnp.arange(len(inputs)), chunk_size(len(codes)))
+
+
+@kernel(brief=True)
+def effective_df(
+    loadings: Float[Array, "... d"],
+    every: Float[Array, "d d"],
+    noise: Array,
+    between: Float[Array, "d d"],
+    subjects: Any,
+    within: Array,
+) -> Array:
+    """Satterthwaite's degrees of freedom for estimates with these loadings, of `every` column's.
+
+    One share of their variance comes from the subjects' effects, and is known only as well as the
+    number of subjects allows. The rest comes from the noise, with `within` degrees of freedom.
+    """
+    every = every / jnp.sqrt(noise)
+    between = every.T @ between @ every
+    rows = ratio(loadings, abs(loadings).max()).reshape(-1, len(every))
+    share = jnp.clip(ratio(jnp.vdot(rows @ between, rows), jnp.vdot(rows, rows)), 0, 1)
+    between_df = jnp.maximum(subjects - jnp.trace(between), _LEAST_DF)
+    return jnp.minimum(1 / (share**2 / between_df + (1 - share) ** 2 / within), within)

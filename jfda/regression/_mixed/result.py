@@ -14,7 +14,7 @@ from jfda._core.inputs.groups import match, read_groups
 from jfda._core.results.status import holds
 from jfda._core.results.summary import count, figure
 from jfda._core.results.tails import Significance, significance
-from jfda._core.runtime.precision import precise
+from jfda._core.runtime.precision import namespace, precise
 from jfda._core.runtime.pytree import Frozen, static, thaw
 from jfda._types import PerName, Predictors, Times
 from jfda.kernels._covariances import Kernel, Product, Sum
@@ -23,9 +23,13 @@ from jfda.regression._glm.result import GLMFit
 from jfda.regression._inference.wald import RESIDUALS, adds_df
 from jfda.regression._mixed.blocks import lay_out
 from jfda.regression._mixed.inputs import Inputs, count_rows, read_inputs, read_similarity
-from jfda.regression._mixed.posterior import borrowed, locate, posterior
+from jfda.regression._mixed.posterior import borrowed, effective_df, locate, posterior
 from jfda.regression._mixed.solve import RandomPart, Visits
-from jfda.regression._terms.predictors import joined, new_columns
+from jfda.regression._terms.labels import in_order_of
+from jfda.regression._terms.predictors import joined, named, new_columns
+
+#: With more subjects than this, n - df degrees of freedom make a 5% test reject at most 6%.
+_FEW_SUBJECTS = 25
 
 
 class KnownVisits(NamedTuple):
@@ -38,6 +42,13 @@ class KnownVisits(NamedTuple):
     #: The response is the sum of these two.
     fixed_part: np.ndarray
     residuals: np.ndarray
+
+
+class RandomEffect(NamedTuple):
+    """The posterior of subjects' own effects, without the noise."""
+
+    mean: Float[Array, " n"]
+    variance: Float[Array, " n"]
 
 
 class MixedModelFit(GLMFit):
@@ -99,6 +110,8 @@ class MixedModelFit(GLMFit):
         maps ids to weights, or is an array in the order of `subjects`, with or without a row axis.
         """
         if groups is None and similarity is None:
+            if self._terms:
+                return self._eta(x, t, None, mask)
             return self._design(x, inputs, t, mask) @ self._single.theta
         design, points, asked = self._rows(x, groups, inputs, t, mask)
         mean = self._posterior(design, points, asked)[0]
@@ -125,7 +138,21 @@ class MixedModelFit(GLMFit):
         many degrees of freedom for the number of rows.
         """
         _, variance, error = self._posterior(*self._rows(x, groups, inputs, t, mask))
-        return variance + error if coefficient_error else variance
+        return self.dispersion + variance + (error if coefficient_error else 0)
+
+    def random_effect(self, groups: ArrayLike, inputs: Inputs) -> RandomEffect:
+        """The `mean` and `variance` of each row's subject's effect at its inputs, given the visits.
+
+        One id stands for every row. An unknown subject has mean 0 and the kernel's variance. The
+        fixed effects and the hyperparameters count as known.
+        """
+        if not isinstance(inputs, Mapping) and np.ndim(inputs) == 0:
+            inputs = namespace(inputs).broadcast_to(inputs, np.size(groups))
+        (groups,) = in_order_of({"inputs": inputs}, groups=groups)
+        points, asked = self._points(count_rows(inputs), groups, inputs)
+        no_fixed_part: Any = np.zeros((len(points), len(self._single.theta)), points.dtype)
+        mean, variance, _ = self._posterior(no_fixed_part, points, asked)
+        return RandomEffect(mean, variance)
 
     @precise
     def update(
@@ -142,6 +169,7 @@ class MixedModelFit(GLMFit):
 
         Nothing is estimated again, so all else still describes the training rows.
         """
+        y, groups, inputs = in_order_of(named(x), y=y, groups=groups, inputs=inputs)
         design, points, _ = self._rows(x, groups, inputs, t, mask)
         response = read_response(y, self._family)[0]
         if len(response) != len(design):
@@ -157,6 +185,11 @@ class MixedModelFit(GLMFit):
         visits = jax.tree.map(lambda *both: jnp.concatenate(both), self._random.visits, added)
         random = self._random._replace(visits=visits)
         return self._replace(subjects=subjects, _codes=Frozen(codes), _random=random)
+
+    def test(self, name: str, *, satterthwaite: bool = True) -> Significance:
+        """As for `glm`. With few subjects, F has Satterthwaite's degrees of freedom, or n - df."""
+        plain = self._replace(_random=self._random._replace(between=None))
+        return GLMFit.test(self if satterthwaite else plain, name)
 
     def compare(self, smaller: GLMFit) -> Significance:
         """The likelihood-ratio test against a fit with fewer predictors. Both must be by "ml"."""
@@ -189,11 +222,19 @@ class MixedModelFit(GLMFit):
 
     def _own_effect(self, code: int, points: np.ndarray) -> tuple[Array, Array]:
         """A known subject's effect at these inputs, and the variance of a new visit about it."""
-        dtype, n = self.df.dtype, len(points)
-        no_fixed_part: Any = np.zeros((n, self._random.visits.design.shape[1]), dtype)
-        centred = (points - thaw(self._origin)).astype(dtype)
-        mean, variance, _ = self._posterior(no_fixed_part, centred, np.full(n, code))
-        return mean, variance
+        mean, variance = self.random_effect(self.subjects[code], points)
+        return mean, self.dispersion + variance
+
+    def _loo_means(self) -> Array:
+        return self._single.y - self._random.deleted
+
+    def _residual_df(self, loadings: Array) -> Array | None:
+        within, between = super()._residual_df(loadings), self._random.between
+        subjects = int(self._known_codes[: len(self._single.y)].max()) + 1
+        if between is None or subjects > _FEW_SUBJECTS:
+            return within
+        every = self._single.loadings
+        return effective_df(loadings, every, self.dispersion, between, subjects, within)
 
     @property
     def _known_codes(self) -> np.ndarray:
@@ -213,15 +254,19 @@ class MixedModelFit(GLMFit):
         """New rows' design, inputs, and positions in `subjects` or -1."""
         if inputs is None:
             raise ValueError("a subject's effect depends on the inputs, so pass inputs as well")
-        design, origin = self._design(x, inputs, t, mask), thaw(self._origin)
-        points = read_inputs(inputs, len(design), self._input_names)
+        groups, inputs = in_order_of(named(x), groups=groups, inputs=inputs)
+        design = self._design(x, inputs, t, mask)
+        return design, *self._points(len(design), groups, inputs)
+
+    def _points(self, n: int, groups: Any, inputs: Any) -> tuple[Any, np.ndarray]:
+        points, origin = read_inputs(inputs, n, self._input_names), thaw(self._origin)
         if points.shape[1] != len(origin):
             raise ValueError(f"the fit has {count(len(origin), 'input')}, got {points.shape[1]}")
-        asked = np.full(len(design), -1)
+        asked = np.full(n, -1)
         if groups is not None:
-            ids, codes = read_groups(groups, len(design))
+            ids, codes = read_groups(groups, n)
             asked = match(self.subjects, ids)[codes]
-        return design, (points - origin).astype(design.dtype), asked
+        return (points - origin).astype(self.df.dtype), asked
 
     def _posterior(self, design: Array, points: Any, asked: np.ndarray) -> tuple[Array, ...]:
         model = self._model

@@ -4,12 +4,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jfda._core.algebra import linalg
 from jfda._core.results.status import first_failure, nonfinite
-from jfda._core.runtime.compile import kernel
+from jfda._core.runtime.compile import kernel, outside_transforms
+from jfda._core.runtime.padding import first_rows, pad_rows
 from jfda._core.runtime.precision import ratio
 from jfda._core.runtime.pytree import Pytree
 from jfda.kernels._covariances import Kernel
@@ -17,9 +19,10 @@ from jfda.regression._engine.estimate import Estimate, GLMRows, scaled_problem
 from jfda.regression._engine.families import Family
 from jfda.regression._engine.smoothness import Smoothness
 from jfda.regression._engine.solve import GLMProblem, GLMSolution, explained, solve
-from jfda.regression._mixed.blocks import Layout, Whitened, whiten
+from jfda.regression._mixed.blocks import Layout, Whitened, lay_out, whiten
 from jfda.regression._mixed.likelihood import Likelihood, maximise
 from jfda.regression._terms.predictors import joined
+from jfda.regression._terms.steps import training_size
 
 _GAUSSIAN = Family("gaussian", "identity")
 
@@ -41,10 +44,35 @@ class RandomPart(Pytree):
     #: Each training row's residual from its fit, and from the fit without that row.
     residuals: Float[Array, " n"]
     deleted: Float[Array, " n"]
+    #: Z'C^-1 K C^-1 Z, the part of the information that rests on the subjects' own effects.
+    between: Float[Array, "d d"] | None = None
+
+
+def estimate(
+    blocks: list[Float[Array, "n width"]],
+    scales: list[Array],
+    rows: GLMRows,
+    smoothness: Smoothness,
+    start: Kernel,
+    codes: np.ndarray,
+    inputs: Float[Array, "n h"],
+    origin: Float[Array, " h"],
+    method: str,
+) -> tuple[Estimate, RandomPart, tuple[Any, ...], Bool[Array, " d"]]:
+    """The whitened fit, its random part, the lambdas with their path, and the aliased columns."""
+    n, size = len(codes), None
+    if outside_transforms():
+        size = training_size([blocks, rows.y], (1 + sum(block.shape[1] for block in blocks)) ** 2)
+        blocks, inputs, rows = pad_rows(blocks, size), pad_rows(inputs, size), rows.padded(size)
+    found, random, path, aliased = _estimate(
+        blocks, scales, rows, smoothness, start, lay_out(codes, size), inputs, origin, method
+    )
+    by_row = {name: getattr(random, name) for name in ("visits", "residuals", "deleted")}
+    return found.first_rows(n), random._replace(**first_rows(by_row, n)), path, aliased
 
 
 @kernel("method", tight_loops=True)
-def estimate(
+def _estimate(
     blocks: list[Float[Array, "n width"]],
     scales: list[Array],
     rows: GLMRows,
@@ -55,7 +83,6 @@ def estimate(
     origin: Float[Array, " h"],
     method: str,
 ) -> tuple[Estimate, RandomPart, tuple[Any, ...], Bool[Array, " d"]]:
-    """The whitened fit, its random part, the lambdas with their path, and the aliased columns."""
     design = joined(blocks, rows.y)
     plain, level, unit = scaled_problem(design, rows, _GAUSSIAN)
     smoothness = smoothness.anchored(plain)
@@ -74,11 +101,11 @@ def estimate(
     status = first_failure(
         INVALID=jnp.any(smoothness.candidates < 0),
         NONFINITE=nonfinite(plain.root, plain.y, inputs, smoothness.candidates),
-        UNIDENTIFIED=aliased.any() | (jnp.sum(penalty == 0) >= len(design)),
+        UNIDENTIFIED=aliased.any() | (jnp.sum(penalty == 0) >= plain.count),
         NOT_CONVERGED=~settled | nonfinite(gls.solved.theta, deviance),
     )
     found = gls.estimate(rows.y + rows.origin, level, unit, unit**2 * noise, status)
-    shift = _change_of_units(blocks, scales, penalty, unit, len(design), method)
+    shift = _change_of_units(blocks, scales, penalty, unit, plain.count, method)
     from_fixed_part = unit * (plain.y - design @ gls.solved.theta)
     random = RandomPart(
         kernel=relative._scaled(found.dispersion),
@@ -86,6 +113,7 @@ def estimate(
         log_likelihood=-(deviance + shift) / 2,
         residuals=unit * gls.residuals,
         deleted=unit * gls.deleted,
+        between=gls.between,
     )
     path = list(lam), list(jax.vmap(likelihood.lam)(tried).T), scores + shift
     return found, random, path, aliased
@@ -102,6 +130,7 @@ class _WhitenedFit(NamedTuple):
     residuals: Float[Array, " n"]
     deleted: Float[Array, " n"]
     null_deviance: Array
+    between: Float[Array, "d d"]
 
     def estimate(
         self, y: Array, level: Array, unit: Array, noise: Array, status: Array
@@ -144,11 +173,12 @@ def _generalised_least_squares(
         residuals=residuals,
         deleted=ratio(residuals, one_less_leverage),
         null_deviance=problem.deviance(ones * (ones @ problem.y) / (ones @ ones)),
+        between=(white.T @ white - weighted.T @ weighted)[:-1, :-1],
     )
 
 
 def _change_of_units(
-    blocks: list[Array], scales: list[Array], penalty: Array, unit: Array, n: int, method: str
+    blocks: list[Array], scales: list[Array], penalty: Array, unit: Array, n: Array, method: str
 ) -> Array:
     """What -2 log L gains in the units of y and, for REML, those of the unpenalised columns."""
     shift = 2 * n * jnp.log(unit)

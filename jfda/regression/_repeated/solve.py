@@ -14,7 +14,7 @@ from jfda._core.results.status import Status
 from jfda._core.results.tails import Significance
 from jfda._core.runtime import precision
 from jfda._core.runtime.compile import kernel, outside_transforms
-from jfda._core.runtime.padding import first_rows, in_host_memory, pad_rows, padded_size
+from jfda._core.runtime.padding import first_rows, in_host_memory, pad_rows
 from jfda._core.runtime.pytree import Pytree
 from jfda.regression._engine.criteria import criterion
 from jfda.regression._engine.estimate import Estimate, GLMRows, scaled_problem
@@ -34,6 +34,7 @@ from jfda.regression._repeated.bilinear import (
     solve,
 )
 from jfda.regression._terms.predictors import joined
+from jfda.regression._terms.steps import training_size
 
 #: The most products of a pattern of weights and a function that the test looks along.
 _TESTED = 64
@@ -61,7 +62,7 @@ class StimulusSolution(Pytree):
         return self._with_rows(lambda rows, _: first_rows(rows, n))
 
     def padded(self) -> "StimulusSolution":
-        size = padded_size(self.model.curves, _SUBJECT_COST)
+        size = training_size(self.model.curves, _SUBJECT_COST)
         return self._with_rows(lambda rows, fill: pad_rows(rows, size, fill))
 
     def _with_rows(self, change: Callable[[Array, Any], Array]) -> "StimulusSolution":
@@ -78,7 +79,7 @@ def estimate(
     n, blocks = len(rows.y), list(blocks)
     blocks[position] = in_host_memory(blocks[position]).reshape(n, -1, blocks[position].shape[1])
     if outside_transforms():
-        size = padded_size([blocks, rows.y], _SUBJECT_COST)
+        size = training_size([blocks, rows.y], _SUBJECT_COST)
         blocks, rows = pad_rows(blocks, size), rows.padded(size)
     found, solution, *rest = _estimate(blocks, position, n, rows, family, smoothness)
     return found.first_rows(n), solution.first_rows(n), *rest  # type: ignore[return-value]

@@ -14,12 +14,12 @@ from jfda._core.runtime.host import product, take_rows
 from jfda._core.runtime.padding import in_host_memory
 from jfda._core.runtime.precision import HostArray, is_traced, namespace, on_host, precise, to_dtype
 from jfda._core.runtime.pytree import freeze, static, thaw
-from jfda._core.runtime.rows import Reducer, as_input, near_mean, reduce_rows, spread_rows
+from jfda._core.runtime.rows import as_input, near_mean, spread_rows
 from jfda.basis import Basis, BSplineBasis, Curves, Penalty
 from jfda.basis._internal import b_splines, distinct_times, inner_products, l2_spectrum, trapezoid
 from jfda.regression._terms.base import Term, standardise
 from jfda.regression._terms.detail import size_needed, warn_of_early_ends
-from jfda.regression._terms.integrals import gappy_mean, of_complete, of_gappy
+from jfda.regression._terms.integrals import complete, gappy_mean, of_gappy
 from jfda.regression._terms.steps import light
 
 #: Cubic B-splines: ample for most coefficient curves, whose penalty does the smoothing.
@@ -71,7 +71,6 @@ class Functional(Term):
         return self._replace(mean=self.mean + shift).standardised(raw - shift @ self.functionals)
 
     def _raw(self, value: Any, t: Any, mask: Any) -> Any:
-        dtype = self.mean.dtype
         if isinstance(value, Curves) and self.form == "Curves":
             integrals = _exact(value, self.basis, self.transform)
             return integrals - product(self.mean, self.functionals.T)
@@ -84,8 +83,7 @@ class Functional(Term):
             not is_traced(sample.t, self.t) and freeze(sample.t) == freeze(thaw(self.t))
         )
         if same and sample.mask is None:
-            reducer = Reducer(of_complete, (self.mean, self.functionals))
-            raw = reduce_rows(reducer, sample.y, dtype)[0]
+            raw = complete(sample.y, self.mean, self.functionals)[0]
             if is_traced(sample.y) or not holds(_nonfinite(raw)):
                 return raw
         sample = sample.with_gaps()
@@ -211,10 +209,8 @@ def integrate(sample: Sample, basis: Basis, grid: HostArray, functionals: Any) -
     dtype = functionals.dtype
     if sample.mask is None:
         shift = near_mean(sample.y, dtype)
-        reducer = Reducer(of_complete, (shift, functionals))
-        mean, raw, spoiled = _about_the_mean(
-            *reduce_rows(reducer, sample.y, dtype), shift, functionals
-        )
+        raw, sums = complete(sample.y, shift, functionals)
+        mean, raw, spoiled = _about_the_mean(raw, sums, shift, functionals)
         if is_traced(sample.y) or not (is_traced(spoiled) or holds(spoiled)):
             return mean, raw
         sample = sample.with_gaps()

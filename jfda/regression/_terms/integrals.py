@@ -8,13 +8,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jfda._core.algebra.projection import centred_product
 from jfda._core.runtime.chunks import chunk_size, in_chunks
-from jfda._core.runtime.compile import kernel
-from jfda._core.runtime.padding import first_rows, pad_rows, padded_size
+from jfda._core.runtime.compile import kernel, outside_transforms
+from jfda._core.runtime.padding import first_rows, in_host_memory, pad_rows
 from jfda._core.runtime.precision import ratio
+from jfda._core.runtime.rows import Reducer, reduce_rows
+from jfda.regression._terms.steps import MOST_IN_NUMPY, training_size
 
 #: Sorting and interpolating a value costs about as much as reading this many.
 _INTERPOLATING = 4
@@ -30,6 +33,17 @@ def of_complete(
     )
 
 
+def complete(x: Any, shift: Any, functionals: Any) -> tuple[Any, Any]:
+    """Those for all of x. NumPy has a small x done before XLA could have loaded its program."""
+    arrays = x, shift, functionals = tuple(map(in_host_memory, (x, shift, functionals)))
+    small = outside_transforms() and x.size <= MOST_IN_NUMPY
+    if not (small and all(isinstance(each, np.ndarray) for each in arrays)):
+        return reduce_rows(Reducer(of_complete, (shift, functionals)), x, functionals.dtype)
+    with np.errstate(all="ignore"):  # the fit's status reports it
+        centred = x.astype(functionals.dtype) - shift
+        return centred @ functionals, centred.sum(axis=0, dtype=float).astype(centred.dtype)
+
+
 def _interpolated(x: Array, mask: Array, u: Array, grid: Array) -> Array:
     """One curve on the grid. It is NaN if it has no points."""
     order = jnp.argsort(jnp.where(mask, u, jnp.inf))
@@ -39,7 +53,7 @@ def _interpolated(x: Array, mask: Array, u: Array, grid: Array) -> Array:
 
 def _padded(x: Any, mask: Any, u: Any) -> tuple[Any, Any, Any]:
     """With added curves that have no points."""
-    size = padded_size((x, mask), _INTERPOLATING * x.shape[1])
+    size = training_size((x, mask), _INTERPOLATING * x.shape[1])
     return pad_rows(x, size), pad_rows(mask, size, False), pad_rows(u, size) if u.ndim == 2 else u
 
 

@@ -166,6 +166,15 @@ def _with_times(x: Mapping[str, Any], names: list[str], t: Any, mask: Any) -> di
     return found
 
 
+def in_one_order(x: Mapping[str, Any], t: Any, mask: Any) -> tuple[dict[str, Any], Any, Any]:
+    """The predictors, their times and their masks, with pandas rows matched once and for all."""
+    if all(row_order(x, value, f"x[{name!r}]") is None for name, value in x.items()):
+        return dict(x), t, mask
+    found, curves = _with_times(x, list(x), t, mask), _curves(x)
+    times, masks = ({name: found[name][i] for name in curves} for i in (1, 2))
+    return {name: each[0] for name, each in found.items()}, times, None if mask is None else masks
+
+
 def read_terms(
     x: Mapping[str, Any],
     n: int,
