@@ -114,8 +114,8 @@ def cross_validate(
     family = fit._family if isinstance(fit, GLMFit) else Family("gaussian", "identity")
     eta, status = _joined(etas, np.argsort(np.concatenate(held)), statuses)
     predictions, score = _scored(eta, read_response(y, family)[0], each.get("weights"), family)
-    found = CrossValidation(status=status, predictions=predictions, score=score, folds=fold)
-    return on_device(found)
+    found: Any = {"status": status, "predictions": predictions, "score": score, "folds": fold}
+    return on_device(CrossValidation(**found))
 
 
 def _read_folds(folds: Any, subjects: np.ndarray) -> np.ndarray:

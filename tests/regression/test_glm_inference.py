@@ -126,10 +126,11 @@ def test_tests_keep_their_level_and_have_power(family, x32):
 def test_classification_equals_scikit_learn():
     found = fit("binomial", y=LABELS)
     tied = {name: value[np.arange(N) % 17] for name, value in FULL.items()}
-    new = {"x": tied, "y": LABELS, "weights": WEIGHTS[::-1]}
+    new = {"x": tied, "y": LABELS, "weights": WEIGHTS[::-1], "offset": 0}
     for rows, chances, weights in (
         ({}, found.fitted, WEIGHTS),
-        (new, found.predict(tied), WEIGHTS[::-1]),
+        ({"loo": True}, found.loo_predictions, WEIGHTS),
+        (new, found.predict(tied, offset=0), WEIGHTS[::-1]),
     ):
         curve, options = found.roc(**rows), {"sample_weight": weights}
         expected = metrics.roc_curve(LABELS == "ill", chances, drop_intermediate=False, **options)
@@ -177,9 +178,9 @@ def test_bad_requests_are_named():
         (lambda: gaussian.residuals("raw"), "kind must be one of"),
         (gaussian.roc, "needs family='binomial'"),
         (lambda: logistic.roc(FULL), "both x and y"),
-        (lambda: logistic.roc(FULL, LABELS[1:]), "x has 120 rows"),
-        (lambda: logistic.roc(FULL, np.full(N, "ill")), "both classes"),
-        (lambda: logistic.roc(FULL, np.ones(N)), "must be 'fit' or 'ill'"),
+        (lambda: logistic.roc(FULL, LABELS[1:], offset=0), "x has 120 rows"),
+        (lambda: logistic.roc(FULL, np.full(N, "ill"), offset=0), "both classes"),
+        (lambda: logistic.roc(FULL, np.ones(N), offset=0), "must be 'fit' or 'ill'"),
         (lambda: logistic.classification_table(50), "cutoff must be"),
     ):
         with pytest.raises(ValueError, match=message):

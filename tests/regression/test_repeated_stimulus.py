@@ -153,6 +153,7 @@ def test_reml_finds_and_covers_the_effect_on_a_binary_response():
     found = fit(y=RESPONSES["binomial"], family="binomial", lam="reml")
     lower, upper = found.band("x", T, simultaneous=True)
     assert ((lower < BETA / 2) & (upper > BETA / 2)).all()
+    lower, upper = found.band("x", T, simultaneous=True, undersmooth=False)
     assert ((lower > 0) | (upper < 0)).any()
     assert (abs(found.stimulus_weights - GAMMA) < 3 * found.stderr("stimulus_weights")).all()
 

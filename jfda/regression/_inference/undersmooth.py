@@ -3,7 +3,7 @@
 A criterion often picks a nearly straight coefficient curve where the data cannot rule out a bend or
 a bump, and a band that takes that lambda as known then misses. So each curve's band uses the least
 lambda that REML finds plausible, and at most a fraction of the chosen one. `python -m
-benchmarks.coverage` measures what that covers.
+benchmarks.glm_coverage` measures what that covers.
 """
 
 import jax.numpy as jnp

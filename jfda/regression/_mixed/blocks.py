@@ -65,7 +65,8 @@ def lay_out(codes: Int[np.ndarray, " n"], size: int | None = None) -> Layout:
     With a `size`, it is for that many rows, and has spare subjects so as to serve nearby numbers.
     """
     sizes, order = np.bincount(codes), np.argsort(codes, kind="stable")
-    firsts, left, buckets = np.cumsum(sizes) - sizes, np.arange(len(sizes)), []
+    firsts, left = np.cumsum(sizes) - sizes, np.arange(len(sizes))
+    buckets: list[np.ndarray] = []
     while len(left):
         width = int(sizes[left].max())
         taken = sizes[left] > width / 2

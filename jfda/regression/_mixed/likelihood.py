@@ -190,7 +190,8 @@ def maximise(
     bounds = jnp.concatenate([kernel_bounds, likelihood.bounds], axis=1)
     # Every subject informs the kernel, but only a few coefficients inform a lambda.
     scale = jnp.ones_like(bounds[0]).at[:k].set((1 + n / _VISITS_PER_CURVATURE) ** 0.5)
-    start, rounding = starts[jnp.argmin(scores)], _DEVIANCE_ROUNDING * n * epsilon(inputs)
+    start = starts[jnp.argmin(scores)]
+    rounding: Any = _DEVIANCE_ROUNDING * n * epsilon(inputs)
     x, settled = lbfgs.minimise(objective, start, bounds, scale, rounding)
     return search.kernel(x[:k]), x[k:], settled
 

@@ -231,7 +231,7 @@ class MixedModelFit(GLMFit):
     def _residual_df(self, loadings: Array) -> Array | None:
         within, between = super()._residual_df(loadings), self._random.between
         subjects = int(self._known_codes[: len(self._single.y)].max()) + 1
-        if between is None or subjects > _FEW_SUBJECTS:
+        if between is None or within is None or subjects > _FEW_SUBJECTS:
             return within
         every = self._single.loadings
         return effective_df(loadings, every, self.dispersion, between, subjects, within)

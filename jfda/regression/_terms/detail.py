@@ -14,6 +14,7 @@ from jfda._core.results.status import warn
 from jfda._core.runtime.host import anywhere, take_rows
 from jfda._core.runtime.precision import HostArray, constant, fetched, is_traced, namespace, unit
 from jfda._core.runtime.rows import spread_rows
+from jfda._core.runtime.sharding import is_sharded
 
 #: Enough curves to know each cosine's power to a fifth.
 _ROWS = 64
@@ -40,7 +41,7 @@ def size_needed(sample: Sample, size: int) -> Any:
     It is an int, unless the curves are traced. Curves on their own times keep `size`.
     """
     n, p = sample.y.shape
-    hidden = is_traced(sample.t) or not getattr(sample.y, "is_fully_addressable", True)
+    hidden = is_traced(sample.t) or (is_sharded(sample.y) and not sample.y.is_fully_addressable)
     if sample.t.ndim == 2 or hidden or p < 2 * size or n < 3:
         return size
     rows, mask = take_rows((sample.y, sample.mask), spread_rows(n, _ROWS))
