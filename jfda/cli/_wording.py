@@ -3,7 +3,6 @@
 import contextlib
 import re
 from collections.abc import Iterator
-
 from typing import Any
 
 from jfda.cli._options import READER

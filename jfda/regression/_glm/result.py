@@ -181,9 +181,10 @@ class GLMFit(Fit):
         value, loadings = self._loadings(name, t)
         if not undersmooth:
             return bands.band(value, loadings, level, simultaneous)
-        centre, loadings = self._undersmoothed()._loadings(name, t)
+        rough = self._undersmoothed()
+        centre, loadings = rough._loadings(name, t)
         half = bands.half_width(loadings, bands.read_level(level), bool(simultaneous))
-        return _limits(value, centre, self._for_few_subjects(half, loadings))
+        return _limits(value, centre, rough._for_few_subjects(half, loadings))
 
     def residuals(self, kind: ResidualKind = "deviance") -> Float[Array, " n"]:
         """Each training row's "deviance", "pearson" or "response" residual."""
@@ -192,12 +193,13 @@ class GLMFit(Fit):
         return self._where_known(each, response=True)
 
     @precise
-    def test(self, name: str) -> Significance:
+    def test(self, name: str, *, undersmooth: bool = True) -> Significance:
         """(statistic, df, p_value) for the hypothesis that a term, or "intercept", is zero.
 
         Scalars, and all levels of a category together, get a Wald test: F if the dispersion is
-        estimated, and otherwise chi-square. A curve gets a chi-square test that does not depend on
-        its lambda and has no gradient; with lam=0, the partial F or the score test.
+        estimated, and otherwise chi-square. It is made in the rougher fit of `band`, unless
+        `undersmooth=False`. A curve gets a chi-square test that does not depend on its lambda and
+        has no gradient; with lam=0, the partial F or the score test.
         """
         found = self._single
         for term in self._terms:
@@ -206,8 +208,7 @@ class GLMFit(Fit):
                 if self._family.quasi:
                     padded = as_least_squares(padded, block.start, block.stop)
                 return penalised_test(padded, block, term.roughness)
-        value, loadings = self._loadings(name, None)
-        return wald.wald(value, loadings, self._residual_df(loadings))
+        return (self._undersmoothed() if undersmooth else self)._wald(name)
 
     def compare(self, smaller: "GLMFit") -> Significance:
         """Test against a fit nested in this one: by deviance, or F if dispersion is estimated.
@@ -225,10 +226,13 @@ class GLMFit(Fit):
             raise ValueError("summary() is text, which a JAX transform cannot make. Use test(name)")
         found, where, levels = self._estimate, spans(self._terms), self.levels
         coefficients, curves, shares = [], [], np.asarray(found.solved.df)
+        rough = self._undersmoothed()
         for name in ["intercept", *(name for name in where if name not in self.lam)]:
-            value, loadings = self._loadings(name, None)
-            test = self.test(name)
-            coefficients += coefficient_rows(name, found, value, loadings, test, levels.get(name))
+            each = range(len(levels[name]) - 1) if name in levels else ()
+            tests = [rough._wald(name), *(rough._wald(name, level) for level in each)]
+            coefficients += coefficient_rows(
+                name, *self._loadings(name, None), tests, levels.get(name)
+            )
         for name, lam in self.lam.items():
             df = shares[where[name]].sum()
             curves.append(curve_row(name, df, lam, self.test(name), self._tests_by_f(name)))
@@ -342,6 +346,10 @@ class GLMFit(Fit):
         )
         theta, loadings = undersmoothed(found.padded(), chosen)
         return self._replace(_estimate=found._replace(theta=theta, loadings=loadings))
+
+    def _wald(self, name: str, level: Any = ...) -> Significance:
+        value, loadings = (part[level] for part in self._loadings(name, None))
+        return wald.wald(value, loadings, self._residual_df(loadings))
 
     def _residual_df(self, loadings: Array) -> Array | None:
         """The degrees of freedom of the variance of estimates with these loadings."""

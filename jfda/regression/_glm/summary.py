@@ -9,7 +9,7 @@ from jfda._core.results.status import Status
 from jfda._core.results.summary import figure, table
 from jfda._core.results.tails import Significance
 from jfda.regression._engine.estimate import Estimate
-from jfda.regression._inference.wald import explained_share, residual_df, wald
+from jfda.regression._inference.wald import explained_share, residual_df
 
 Cells = list[Any]
 
@@ -50,19 +50,18 @@ def summarise(
 
 def coefficient_rows(
     name: str,
-    found: Estimate,
     value: Array,
     loadings: Array,
-    test: Significance,
+    tests: list[Significance],
     levels: tuple[Any, ...] | None,
 ) -> list[Cells]:
     """A scalar's row; or a category's, and one for each of its `levels` after the first."""
-    error = stderr(loadings)
+    error, (test, *of_levels) = stderr(loadings), tests
     if levels is None:
         return [[name, value, error, *_cells(test)]]
     rows: list[Cells] = [[f"{name} (against {levels[0]})", "", "", *_cells(test)]]
-    for level, effect, own, spread in zip(levels[1:], value, loadings, error, strict=True):
-        rows.append([f"  {level}", effect, spread, *_cells(wald(effect, own, residual_df(found)))])
+    for level, effect, spread, own in zip(levels[1:], value, error, of_levels, strict=True):
+        rows.append([f"  {level}", effect, spread, *_cells(own)])
     return rows
 
 

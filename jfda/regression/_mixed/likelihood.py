@@ -95,10 +95,11 @@ class Likelihood(Pytree):
         return r * (1 + jnp.log(2 * jnp.pi * noise)) + log_determinant + log_ratio, noise
 
     def path(self, gram: Array, log_determinant: Array) -> tuple[Array, Array]:
-        """The logs of lambdas across their range, and the deviance at each."""
+        """The logs of lambdas across their range, and the deviance at each, with no gradient."""
+        fixed, moments = lax.stop_gradient((self, (gram, log_determinant)))
         low, high = self.bounds
         logs = jnp.linspace(low, high, _LAMBDAS if len(low) else 1)
-        return logs, lax.map(lambda logs: self.deviance(gram, log_determinant, logs)[0], logs)
+        return logs, lax.map(lambda logs: fixed.deviance(*moments, logs)[0], logs)
 
 
 def _definite(gram: Array) -> Array:
@@ -182,7 +183,7 @@ def maximise(
         return value, jnp.concatenate([by_kernel, by_lam])
 
     def with_best_lambdas(logs: Array) -> tuple[Array, Array]:
-        tried, scores = lax.stop_gradient(likelihood.path(*search.moments(logs, with_slopes=False)))
+        tried, scores = likelihood.path(*lax.stop_gradient(search).moments(logs, with_slopes=False))
         scores = jnp.nan_to_num(scores, nan=jnp.inf)
         return jnp.concatenate([logs, tried[jnp.argmin(scores)]]), scores.min()
 

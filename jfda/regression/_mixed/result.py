@@ -186,10 +186,12 @@ class MixedModelFit(GLMFit):
         random = self._random._replace(visits=visits)
         return self._replace(subjects=subjects, _codes=Frozen(codes), _random=random)
 
-    def test(self, name: str, *, satterthwaite: bool = True) -> Significance:
+    def test(
+        self, name: str, *, undersmooth: bool = True, satterthwaite: bool = True
+    ) -> Significance:
         """As for `glm`. With few subjects, F has Satterthwaite's degrees of freedom, or n - df."""
         plain = self._replace(_random=self._random._replace(between=None))
-        return GLMFit.test(self if satterthwaite else plain, name)
+        return GLMFit.test(self if satterthwaite else plain, name, undersmooth=undersmooth)
 
     def compare(self, smaller: GLMFit) -> Significance:
         """The likelihood-ratio test against a fit with fewer predictors. Both must be by "ml"."""

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jfda._core.algebra import linalg
@@ -94,7 +93,7 @@ def _estimate(
     whitened = whiten(relative, origin, layout, inputs, likelihood.columns)
     moments = whitened.white.T @ whitened.white, whitened.log_determinant
     deviance, noise = likelihood.deviance(*moments, logs)
-    tried, scores = lax.stop_gradient(likelihood.path(*moments))
+    tried, scores = likelihood.path(*moments)
     gls = _generalised_least_squares(plain, whitened, likelihood.mixing, penalty)
 
     aliased = explained(plain, penalty > 0)

@@ -40,14 +40,14 @@ class RepeatedStimulusFit(GLMFit):
         """
         return loo_deviance(self._solution.padded(), self._single.unit)
 
-    def test(self, name: str) -> Significance:
+    def test(self, name: str, *, undersmooth: bool = True) -> Significance:
         """As for `glm`. The stimulated curve's test is always chi-square, and uses no estimate."""
         if name == WEIGHTS:
             raise ValueError(
                 f"the weights have unit size, so they cannot be zero. Test {self._term.name!r}"
             )
         if name != self._term.name:
-            return super().test(name)
+            return super().test(name, undersmooth=undersmooth)
         return stimulated_test(self._single.padded(), self._solution.padded(), self._term.roughness)
 
     def compare(self, smaller: GLMFit) -> Significance:
