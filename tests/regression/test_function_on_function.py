@@ -68,6 +68,33 @@ def test_recovers_a_surface_and_a_scalar_effect():
     close(result.coefficients["dose"](T), np.cos(5 * T), 0.1)
 
 
+def test_gaps_equal_the_dense_solve_on_the_observed_cells():
+    mask, lam = gaps(), (1e-3, 1e-4)
+    big = np.kron(np.column_stack([np.ones(N), INTEGRALS]), B)[mask.ravel()]
+    pooled = B.T * mask.mean(axis=0) @ B
+    penalty = lam[0] * np.kron(ROUGH_S, pooled) + lam[1] * np.kron(MASS_S, ROUGH_T)
+    expected = np.linalg.solve(big.T @ big + N * np.pad(penalty, (K, 0)), big.T @ Y[mask])
+    close(fit(mask=mask, lam=lam).coefficients["x"].coefficients, expected[K:].reshape(L, K), 1e-7)
+
+
+def test_errors_and_the_test_keep_their_level():
+    surface, covered, alarms = 0.3 * np.sin(S[:, None] + 4 * T), [], []
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        x, noise = rng.normal(size=(2, N, len(T))).cumsum(axis=2) / 5
+        noise *= rng.uniform(0.3, 1.5, (N, 1))
+        result = fit(x, np.trapezoid(x[:, :, None] * surface, S, axis=1) + noise)
+        lower, upper = np.array(result.surface_band(S[::5], T))
+        error = abs(result.coefficient_surface(S[::5], T) - surface[::5])
+        inside = (lower < surface[::5]) & (surface[::5] < upper)
+        covered.append([inside, error < 1.96 * result.surface_stderr(S[::5], T)])
+        alarms.append(fit(x, noise, lam=1.0).permutation_test(seed=seed).p_value < 0.05)
+    assert np.all(np.mean(covered, axis=(0, 2, 3)) >= 0.92) and np.mean(alarms) <= 0.08
+    assert fit().permutation_test().p_value < 0.01
+    with pytest.raises(ValueError, match="surface_stderr"):
+        fit().stderr("x", T)
+
+
 def test_predicts_from_other_times_and_gaps():
     x = jfda.smooth(X, S, df=6).curves
     result, other = fit(np.asarray(x(S))), np.linspace(1, 4, 77)

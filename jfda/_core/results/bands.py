@@ -17,6 +17,9 @@ from jfda._core.runtime.precision import is_traced, ratio, safe_sqrt, to_dtype
 DRAWS = 2000
 #: Loadings with more columns than this, and than rows, are worth a QR to need fewer normals.
 _MOST_COLUMNS = 512
+#: A band that divides by a noisy error crosses it more often than one time's t would suggest. This
+#: share of the degrees of freedom holds a simultaneous band's level down to groups of five.
+_WHOLE_DF_SHARE = 0.85
 
 
 def read_level(level: Any) -> Any:
@@ -60,6 +63,42 @@ def half_width(loadings: Float[Array, "... T r"], level: Any, whole: bool) -> Fl
     units = ratio(loadings, error[..., None]).reshape(-1, *loadings.shape[-2:])
     multiples = jax.lax.map(multiple, units).reshape(*error.shape[:-1], 1)
     return jnp.maximum(multiples, pointwise) * error
+
+
+def effective_df(
+    weights: Float[Array, "... n"], spreads: Float[Array, " n"], residual_share: Array, whole: bool
+) -> Float[Array, "..."]:
+    """Satterthwaite's degrees of freedom, for a weighted sum of n units with their own spreads.
+
+    Each spread is itself a noisy estimate, so only its root counts. `residual_share` is the share
+    of the units that fitting leaves.
+    """
+    sizes = weights * safe_sqrt(spreads)
+    count = ratio(1, jnp.sum(ratio(sizes, stderr(sizes)[..., None]) ** 4, axis=-1))
+    return jnp.maximum((_WHOLE_DF_SHARE if whole else 1) * residual_share * count, 1)
+
+
+def student_half_width(
+    loadings: Float[Array, "... T r"], df: Any, level: Any, whole: bool
+) -> Float[Array, "... T"]:
+    """As `half_width`, when the loadings were estimated on `df`, which may vary with time."""
+    error = stderr(loadings)
+    return error * student(ratio(half_width(loadings, level, whole), error), df)
+
+
+@kernel(brief=True)
+def student(z: Array, df: Any) -> Array:
+    """The quantile of Student's t that matches a normal one, by Fisher's series in 1 / df."""
+    series = (
+        ([1, 1], 4),
+        ([5, 16, 3], 96),
+        ([3, 19, 17, -15], 384),
+        ([79, 776, 1482, -1920, -945], 92160),
+    )
+    total = jnp.zeros_like(z)
+    for weights, divisor in reversed(series):
+        total = (total + jnp.polyval(jnp.array(weights, z.dtype), z**2) / divisor) / df
+    return z * (1 + total)
 
 
 def stderr(loadings: Float[Array, "... r"]) -> Float[Array, "..."]:

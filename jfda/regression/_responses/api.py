@@ -1,27 +1,32 @@
 """From the arguments of a regression with curves as responses to its fit."""
 
+import itertools
 from collections.abc import Sequence
-from typing import Any, Literal, TypeAlias, TypeVar
+from typing import Any, Literal, TypeAlias, TypeVar, get_args
 
-import jax.numpy as jnp
 import numpy as np
 
 from jfda._core.inputs import checks
 from jfda._core.inputs.choice import Choice, read_choice, to_user_units
 from jfda._core.results.status import announce, holds
-from jfda._core.runtime.host import product
-from jfda._core.runtime.precision import is_traced, namespace, on_host, precise, to_dtype
+from jfda._core.runtime.compile import on_device
+from jfda._core.runtime.host import anywhere, product, transposed
+from jfda._core.runtime.precision import is_traced, namespace, on_host, precise
 from jfda._types import Number
-from jfda.basis import Curves
+from jfda.basis import Basis, Curves
 from jfda.basis._internal import Surface, read_penalty
-from jfda.regression._responses.result import INTERCEPT, ResponseFit, at_zero
-from jfda.regression._responses.setup import coordinates
+from jfda.regression._responses.coverage import warn_of_unobserved
+from jfda.regression._responses.result import INTERCEPT, ResponseFit, at_zero, roughness_of
+from jfda.regression._responses.ridges import Design
+from jfda.regression._responses.setup import coordinates, filled
 from jfda.regression._responses.solve import ResponseSolution, solve
 from jfda.regression._terms import predictors
-from jfda.regression._terms.base import Scalar, Term
+from jfda.regression._terms.base import Term
 from jfda.regression._terms.functional import Functional
 
 Lam: TypeAlias = Number | Literal["cv"]
+Gaps: TypeAlias = Literal["observed", "fill"]
+GAPS = get_args(Gaps)
 F = TypeVar("F", bound=ResponseFit)
 
 
@@ -33,6 +38,7 @@ def fit_responses(
     basis: Any,
     penalty: Any,
     lam: Any,
+    gaps: str,
     x_options: tuple[Any, Any, Any, Any] = (None, None, 2, None),
     most_breaks: int | None = None,
 ) -> F:
@@ -48,48 +54,68 @@ def fit_responses(
         if not term.width:
             raise _constant(term)
     choices = _read_choices(lam, terms)
-    responses, basis, t_unit = coordinates(y, basis, read_penalty(penalty), dtype, most_breaks)
+    if checks.option(gaps, "gaps", GAPS) == "fill" and not isinstance(y, Curves):
+        y = filled(y, basis)
+    columns, penalty = 1 + sum(term.width for term in terms), read_penalty(penalty)
+    responses, basis, t_unit = coordinates(y, basis, penalty, dtype, most_breaks, columns)
     units = _log_units(terms, t_unit)
-    roughness = [term.roughness if isinstance(term, Functional) else None for term in terms]
     scaled = [choice.scaled(unit, dtype) for choice, unit in zip(choices, units, strict=True)]
-    found = solve(responses, blocks, roughness, scaled)
+    design = Design(ones=np.ones(len(values), dtype), blocks=blocks, roughness=roughness_of(terms))
+    found = solve(responses, design, scaled)
     _require_independent(terms, found)
     announce(
         found.status,
         UNIDENTIFIED="the data do not determine the fit with so small a lam: there are too few "
         "curves or times for the bases. Use a larger lam or smaller bases",
     )
+    if responses.cells is not None:
+        warn_of_unobserved(y, terms, blocks)
+    return _reported(kind, found, terms, basis, choices, units)
 
+
+def _reported(
+    kind: type[F],
+    found: ResponseSolution,
+    terms: tuple[Term, ...],
+    basis: Basis,
+    choices: list[Choice],
+    units: list[Any],
+) -> F:
+    """The fit, by name and in the user's units."""
+    widths = tuple(term.width for term in terms)
+    own, dfs, thetas = on_device(_by_term(found.lams, found.df, found.coefficients, widths=widths))
     lams = (
-        to_user_units(found.lams[i], units[i]) if choice.searches else choice.values
-        for i, choice in enumerate(choices)
+        to_user_units(lam, unit) if choice.searches else choice.values
+        for lam, unit, choice in zip(own, units, choices, strict=True)
     )
     reported: dict[str, Any] = {INTERCEPT: next(lams)}
-    coefficients, df = {}, {INTERCEPT: found.df[0]}
-    for term, span in zip(terms, predictors.spans(terms).values(), strict=True):
-        effect, df[term.name] = term.coefficient(found.coefficients[span].T), found.df[span].sum()
+    coefficients: dict[str, Any] = {}
+    for term, theta in zip(terms, thetas, strict=True):
+        effect = term.coefficient(theta)
         if isinstance(term, Functional):
-            coefficients[term.name] = Surface(
-                s_basis=term.basis, t_basis=basis, coefficients=effect.coefficients.T
-            )
+            grid = on_device(transposed(effect.coefficients))
+            coefficients[term.name] = Surface(s_basis=term.basis, t_basis=basis, coefficients=grid)
             reported[term.name] = next(lams), next(lams)
         else:
-            coefficients[term.name] = Curves(
-                basis, effect if isinstance(term, Scalar) else effect.T
-            )  # type: ignore[assignment]
+            coefficients[term.name] = Curves(basis, transposed(effect))
             reported[term.name] = next(lams)
-    intercept = Curves(basis, product(at_zero(terms), found.coefficients.T))
-    transform = jnp.asarray(to_dtype(responses.spectrum.transform, dtype))
     return kind(
         status=found.status,
-        intercept=intercept,
+        intercept=Curves(basis, product(at_zero(terms), transposed(found.coefficients))),
         coefficients=coefficients,
         lam=reported,
-        df=df,
+        df=dict(zip(reported, dfs, strict=True)),
         _terms=terms,
         _solution=found,
-        _transform=transform,
+        _transform=found.spectrum.transform,  # type: ignore[union-attr]
     )
+
+
+@anywhere
+def _by_term(lams: Any, df: Any, coefficients: Any, *, widths: tuple[int, ...]) -> tuple[Any, ...]:
+    """Each lambda, the mean's and each term's df, and each term's coefficients as columns."""
+    spans = [slice(*ends) for ends in itertools.pairwise(itertools.accumulate((0, 1, *widths)))]
+    return list(lams), [df[s].sum() for s in spans], [coefficients[s].T for s in spans[1:]]
 
 
 def _read_choices(lam: Any, terms: Sequence[Term]) -> list[Choice]:

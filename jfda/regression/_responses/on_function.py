@@ -1,5 +1,7 @@
 """Curves regressed on curves, through a penalised tensor-product surface."""
 
+from typing import Any
+
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
@@ -7,10 +9,12 @@ from jfda._core.inputs import checks
 from jfda._core.results.entry import estimator
 from jfda._types import BasisLike, CurvesLike, PenaltyLike, PerName, Predictors, Times
 from jfda.basis import Curves
-from jfda.basis._internal import Surface, TimePoints
-from jfda.regression._responses.api import Lam, fit_responses
+from jfda.basis._internal import TimePoints
+from jfda.regression._responses.api import Gaps, Lam, fit_responses
+from jfda.regression._responses.errors import Errors, limits, root_mean_square
 from jfda.regression._responses.result import ResponseFit
 from jfda.regression._responses.setup import read_curves
+from jfda.regression._terms.functional import Functional
 from jfda.regression._terms.predictors import named, rank_of
 
 _MOST_BREAKS = 40
@@ -43,9 +47,30 @@ class FunctionOnFunctionFit(ResponseFit):
         self, s: TimePoints, t: TimePoints, name: str | None = None
     ) -> Float[Array, "s t"]:
         """beta(s, t) on a grid. `name` says which, if several predictors are curves."""
-        names = [key for key, value in self.coefficients.items() if isinstance(value, Surface)]
-        only = name is None and len(names) == 1
-        return self.coefficients[names[0] if only else checks.option(name, "name", names)](s, t)
+        return self.coefficients[self._curve(name).name](s, t)
+
+    def surface_stderr(
+        self, s: TimePoints, t: TimePoints, name: str | None = None
+    ) -> Float[Array, "s t"]:
+        """The standard error of `coefficient_surface`, as in `stderr`."""
+        found = self._surface_errors(s, t, name, 0.5)
+        return root_mean_square(self.coefficient_surface(s, t, name), found)
+
+    def surface_band(
+        self, s: TimePoints, t: TimePoints, name: str | None = None, level: float = 0.95
+    ) -> tuple[Array, Array]:
+        """Lower and upper limits for beta at each pair of times, as in `band`."""
+        found = self._surface_errors(s, t, name, level)
+        return limits(self.coefficient_surface(s, t, name), found)
+
+    def _curve(self, name: str | None) -> Functional:
+        terms = {term.name: term for term in self._terms if isinstance(term, Functional)}
+        only = name is None and len(terms) == 1
+        return terms[next(iter(terms)) if only else checks.option(name, "name", terms)]
+
+    def _surface_errors(self, s: TimePoints, t: TimePoints, name: str | None, level: Any) -> Errors:
+        term = self._curve(name)
+        return self._errors(term.coefficient(self._selector(term))(s), t, level, False)
 
 
 @estimator
@@ -59,6 +84,7 @@ def function_on_function(
     penalty: PenaltyLike = 2,
     lam: PerName[Lam | tuple[Lam, Lam]] = "cv",
     mask: ArrayLike | None = None,
+    gaps: Gaps = "observed",
     x_basis: PerName[Times | None] = None,
     x_penalty: PerName[PenaltyLike] = 2,
     x_mask: PerName[CurvesLike | None] = None,
@@ -73,8 +99,7 @@ def function_on_function(
     Args:
         x: Curves as (n, q), a list of arrays or `Curves`; or predictors by name, which may
             include scalars and categories. Bare curves are called "x".
-        y: Curves as rows, (n, p), a list of arrays, or `Curves`. Gaps are filled from each curve's
-            own `smooth`, and curves on their own times are replaced by it.
+        y: Curves as rows, (n, p), a list of arrays, or `Curves`. NaN is a gap.
         s: The predictors' times. The default is equal steps on [0, 1].
         t: The responses' times, with the same default.
         basis: The basis along t, or a number of B-splines. The default has up to 40 knots, or is
@@ -83,6 +108,8 @@ def function_on_function(
         lam: A number, or "cv" for the values that best predict each whole curve from the others;
             a pair of those, along s and along t; or a mapping by name.
         mask: True where `y` is observed.
+        gaps: "observed" fits the cells that are. "fill" first completes each curve by its own
+            `smooth`, which is quicker, but invents effects where gaps are long.
         x_basis: The basis along s, or a number of B-splines. The default has up to 30.
         x_penalty: The penalty along s.
         x_mask: True where a curve in `x` is observed.
@@ -96,10 +123,10 @@ def function_on_function(
     >>> fit.coefficient_surface([0.2, 0.5], [0.3, 0.6, 0.9]).shape
     (2, 3)
     """
-    x = named(x)
+    x = named(x, s)
     if all(rank_of(value) < 2 for value in x.values()):
         raise ValueError("x holds no curves, as (n, q) or Curves. Use function_on_scalar")
-    curves, options = read_curves(y, t, mask), (s, x_basis, x_penalty, x_mask)
+    curves, options = read_curves(x, y, t, mask), (s, x_basis, x_penalty, x_mask)
     return fit_responses(
-        FunctionOnFunctionFit, x, curves, basis, penalty, lam, options, _MOST_BREAKS
+        FunctionOnFunctionFit, x, curves, basis, penalty, lam, gaps, options, _MOST_BREAKS
     )

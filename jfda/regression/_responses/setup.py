@@ -1,40 +1,67 @@
 """Curves as responses, in orthonormal coordinates with a diagonal penalty."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jfda._core.algebra.diagonalise import Spectrum
+from jfda._core.algebra.diagonalise import Spectrum, diagonalise, require_identified
 from jfda._core.inputs import checks
 from jfda._core.inputs.sample import Sample, read_sample
+from jfda._core.results.fit import Fit
 from jfda._core.results.status import warn
 from jfda._core.runtime.cache import remembered
-from jfda._core.runtime.precision import HostArray, constant, is_traced, namespace, to_dtype
+from jfda._core.runtime.host import anywhere
+from jfda._core.runtime.memory import require_memory
+from jfda._core.runtime.padding import in_host_memory
+from jfda._core.runtime.precision import (
+    HostArray,
+    constant,
+    fetched,
+    is_traced,
+    namespace,
+    on_host,
+    to_dtype,
+)
 from jfda._core.runtime.pytree import Pytree
-from jfda._core.runtime.rows import Reducer, reduce_rows
+from jfda._core.runtime.rows import Reducer, as_input, reduce_rows
 from jfda.basis import Basis, BSplineBasis, Curves, Penalty
 from jfda.basis._internal import b_splines, distinct_times, inner_products, l2_spectrum
+from jfda.regression._responses.cells import Cells
+from jfda.regression._terms.labels import is_by_row, row_order, taken
 from jfda.smoothing._linear.defaults import default_basis
 from jfda.smoothing._linear.grid import set_up
 from jfda.smoothing._mean.solve import reduce
 from jfda.smoothing._spline.api import smooth
 
+#: With gaps all coefficients are solved for at once. The default basis keeps them to about this
+#: many, but has no fewer knots than the second.
+_MOST_COEFFICIENTS, _LEAST_BREAKS = 2048, 10
+#: A solve holds about this many copies of their cross-product.
+_COPIES = 6
+
 
 class Responses(Pytree):
-    """The curves' coordinates are z + offset * one."""
+    """Complete curves, whose coordinates are z + offset * one, or else the observed cells."""
 
-    z: Float[Array, "n K"]
+    z: Any
     offset: Any
     one: Float[Array, " K"]
     spectrum: Spectrum
+    cells: Cells | None = None
 
 
-def read_curves(y: Any, t: Any, mask: Any) -> Sample | Curves:
-    """The responses, checked, with their gaps found."""
+def read_curves(x: Mapping[str, Any], y: Any, t: Any, mask: Any) -> Sample | Curves:
+    """The responses, checked, in the order of the predictors' rows, and with their gaps found."""
+    if (rows := row_order(x, y, "y")) is not None:
+        y, (t, mask) = taken(y, rows), (taken(o, rows) if is_by_row(o) else o for o in (t, mask))
+    y = getattr(y, "curves", y) if isinstance(y, Fit) else y
     if isinstance(y, Curves):
+        if t is not None:
+            warn("t has no effect on y, since Curves are known at every time. Leave it out")
         if mask is not None:
             raise ValueError("y is Curves, which have no gaps. Leave out mask")
         checks.finite(y.coefficients, "y.coefficients")
@@ -52,11 +79,14 @@ def read_curves(y: Any, t: Any, mask: Any) -> Sample | Curves:
 
 
 def coordinates(
-    y: Sample | Curves, basis: Any, penalty: Penalty, dtype: np.dtype, most_breaks: int | None
+    y: Sample | Curves,
+    basis: Any,
+    penalty: Penalty,
+    dtype: np.dtype,
+    most_breaks: int | None,
+    columns: int,
 ) -> tuple[Responses, Basis, HostArray]:
-    """The responses, their basis, and the log of lambda's unit in full precision."""
-    if isinstance(y, Sample) and y.t.ndim == 2:
-        y = _smoothed(y, basis if isinstance(basis, Basis) else None)
+    """The responses for a design of so many columns, their basis, and the log of lambda's unit."""
     if isinstance(y, Curves):
         if basis is None:
             basis = y.basis
@@ -71,14 +101,56 @@ def coordinates(
             log_unit,
         )
 
-    if basis is None and most_breaks is not None and distinct_times(y) > most_breaks:
-        basis = b_splines(None, y, penalty._degree, most_breaks)
-    basis, shared = default_basis(basis, y, penalty), y.shared_columns()
-    y = _completed(y) if shared is None else y.columns(shared)
+    y.require_points()
+    shared, given = y.shared_columns(), basis is not None
+    basis = default_basis(basis, y, penalty)
+    if shared is None:
+        room = max(_MOST_COEFFICIENTS // columns, _LEAST_BREAKS)
+        most_breaks = min(room, most_breaks or room)
+    if not given and most_breaks is not None and distinct_times(y) > most_breaks:
+        capped = b_splines(None, y, penalty._degree, most_breaks)
+        basis = capped if capped.n_basis < basis.n_basis else basis
+    if shared is None:
+        require_memory(
+            _COPIES * (columns * basis.n_basis) ** 2 * dtype.itemsize,
+            f"with gaps, {columns} coefficient curves of {basis.n_basis} functions each",
+            "Use a smaller basis, or fewer predictors",
+        )
+        return _observed(y, basis, penalty, dtype)
+    y = y.columns(shared)
     grid, log_unit = set_up(y.t, basis, penalty, None, dtype)
-    offset = constant(y.y[0, 0]).astype(dtype)
+    offset = _first(y.y, None, dtype=dtype)
     z, _ = reduce_rows(Reducer(reduce, (grid.columns, offset)), y.y, dtype)
     return Responses(z=z, offset=offset, one=grid.one, spectrum=grid.spectrum), basis, log_unit
+
+
+def _observed(
+    y: Sample, basis: Basis, penalty: Penalty, dtype: np.dtype
+) -> tuple[Responses, Basis, HostArray]:
+    """The cells, in coordinates that are orthonormal over all of them, divided by the root of n."""
+    if y.t.ndim == 2:
+        counts = fetched(y.mask).reshape(-1)
+    else:
+        counts = y.mask.sum(axis=0) if y.coverage is None else y.coverage.counts
+    times = namespace(y.t, counts, basis).where(counts > 0, y.t.reshape(-1), basis._ends[0])
+    weights, design = on_host(counts) / y.count, basis._matrix(times)
+    spectrum = diagonalise(design, penalty._root(basis), weights)
+    require_identified(spectrum, distinct_times(y))
+    table = design @ spectrum.transform * spectrum.seen
+    table, one, narrowed = to_dtype((table, weights @ table, spectrum), dtype)
+    with np.errstate(over="ignore", invalid="ignore"):  # what lies under the mask may be anything
+        values = as_input(in_host_memory(y.y), dtype)
+    cells = Cells(values=values, seen=y.mask, table=table.reshape(*y.t.shape, -1))
+    offset = _first(values, y.mask, dtype=dtype)
+    responses = Responses(z=None, offset=offset, one=one, spectrum=narrowed, cells=cells)
+    return responses, basis, spectrum.log_unit
+
+
+@anywhere
+def _first(y: Any, mask: Any, *, dtype: np.dtype) -> Any:
+    """The first curve's first observed value."""
+    row = namespace(y, mask).asarray(constant(y[0]))
+    return row[0 if mask is None else mask[0].argmax()].astype(dtype)
 
 
 @remembered
@@ -89,10 +161,14 @@ def _over_the_domain(basis: Basis, theirs: Basis, penalty: Penalty, dtype: Any) 
     return to_dtype(spectrum, dtype), functionals, log_unit
 
 
-def _completed(sample: Sample) -> Sample:
-    """The observed values as they are, and each curve's own smooth in its gaps."""
-    filled = jnp.where(sample.mask, sample.y, _smoothed(sample, None)(sample.t))
-    return dataclasses.replace(sample, y=filled, mask=None)
+def filled(sample: Sample, basis: Any) -> Sample | Curves:
+    """Each curve's own smooth: in its gaps, or in its place if it has its own times."""
+    if sample.t.ndim == 2:
+        return _smoothed(sample, basis if isinstance(basis, Basis) else None)
+    if sample.shared_columns() is not None:
+        return sample
+    values = jnp.where(sample.mask, sample.y, _smoothed(sample, None)(sample.t))
+    return dataclasses.replace(sample, y=values, mask=None)
 
 
 def _smoothed(sample: Sample, basis: Basis | None) -> Curves:
@@ -104,7 +180,6 @@ def _smoothed(sample: Sample, basis: Basis | None) -> Curves:
         if len(sparse := np.flatnonzero(longest > (end - start) / 3)):
             warn(
                 f"{checks.listing(sparse, 'curve')} of y: over a third of the domain has no point, "
-                "and one curve's smooth is a poor guess there. Complete such curves from the "
-                "others first: pca = jfda.fpca(y, t), then y = pca.inverse_transform(pca.scores)"
+                "and one curve's smooth is a poor guess there. Leave out gaps='fill'"
             )
     return smooth(sample.y, sample.t, basis=basis, mask=sample.mask).curves

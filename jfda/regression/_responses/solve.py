@@ -1,45 +1,36 @@
-"""Penalised regression of curves on a design, with lambdas chosen by deleting whole curves.
+"""The fit of curves on a design. The mean counts as unpenalised, and is then smoothed by itself.
 
-In coordinates that make the penalty along t diagonal, the Kronecker system falls apart. Each
-coordinate k of the centred response is a ridge regression of its own, on the same centred design:
+Complete curves need only `ridges`. With gaps, the lambdas are chosen for the working responses
 
-    (X'X / n + S_k) theta_k = X'z_k / n        S_k = lam_s diag(r_s) + lam_t r_k C
+    z_i = theta'x_i + A_i'(y_i - A_i theta'x_i)
 
-where C is a scalar's or a category's covariance, and the identity for a curve. Deleting a curve
-deletes one row from each regression, so its error is residual / (1 - leverage) in each. The mean
-is orthogonal to the design. It counts as unpenalised here, and is then smoothed by itself.
+which are complete, and contribute to the estimating equations just what the observed cells do. For
+a curve without gaps among others without, they are its coordinates. The coefficients themselves
+come from `cells`.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
-from jfda._core.algebra import linalg
+from jfda._core.algebra.diagonalise import Spectrum
 from jfda._core.inputs.choice import Choice
-from jfda._core.optimise.many import Lambdas, coordinate_scan, select_many
-from jfda._core.results.bands import compressed
 from jfda._core.results.status import Status, first_failure, nonfinite
-from jfda._core.runtime.compile import kernel
-from jfda._core.runtime.precision import epsilon, safe_sqrt, unit
+from jfda._core.runtime.compile import kernel, on_device
+from jfda._core.runtime.padding import first_rows, pad_rows, padded_size
+from jfda._core.runtime.precision import epsilon, unit
 from jfda._core.runtime.pytree import Pytree
+from jfda.regression._responses.cells import Cells, on_cells
+from jfda.regression._responses.ridges import Design, RidgeRegressions, regressions, with_mean
 from jfda.regression._responses.setup import Responses
-from jfda.smoothing._mean.solve import solve as solve_mean
 
-#: Lambda times a roughness is cut off here, so that float32 can still square its root's sums.
-_MOST_PENALTY = 1e18
-#: Powers of epsilon. A unit column shorter than the first is rounding, and a root of an inverse
-#: larger than the second has lost every digit.
-_NEGLIGIBLE, _LOST = 0.6, -0.85
-#: Along s, the search runs from where the roughest column loses this share to where the smoothest
-#: keeps that one.
-_LEAST_SHRINKAGE, _MOST_SHRINKAGE = 1e-8, 1e4
-#: A curve's columns share a variance of 1, so most need a log lambda along t this much lower.
-_LOWER_FOR_CURVES = 10
+#: A root of an inverse larger than this power of epsilon has lost every digit.
+_LOST = -0.85
+#: The first working responses know only the mean, so a strong effect adds to their noise.
+_ROUNDS = 2
 
 
 class ResponseSolution(Pytree):
@@ -53,167 +44,135 @@ class ResponseSolution(Pytree):
     #: (X'X / n + S_k)^-1 for each coordinate.
     inverses: Float[Array, "K D D"]
     design: Float[Array, "n D"]
+    #: The responses' coordinates, or with gaps the working responses, less their average.
     centred: Float[Array, "n K"]
     #: The columns that repeat earlier ones where no penalty tells them apart.
     dependent: Bool[Array, " D"]
     status: Array
+    #: Files of format 1 hold none of the rest.
+    spectrum: Spectrum | None = None
+    #: The coordinates of the pooled mean, unsmoothed.
+    average: Float[Array, " K"] | None = None
+    #: With gaps: the fields of `Cells`, whose values are departures from that mean.
+    cells: tuple[Array, ...] | None = None
 
 
-class RidgeRegressions(NamedTuple):
-    """The K regressions, on a design X that is divided by the root of n."""
+class _Effects(NamedTuple):
+    lams: Float[Array, " m"]
+    settled: Array
+    factors: Float[Array, "K d d"]
+    #: The first column is what the gaps hid of the mean.
+    theta: Float[Array, "K D"]
+    centred: Float[Array, "n K"]
 
-    x: Float[Array, "n d"]
-    z: Float[Array, "n K"]
-    #: Roots of X'X and of C, and rows that hold at zero what no curve varies along.
-    root: Float[Array, "r d"]
-    across: Float[Array, "d d"]
-    held: Float[Array, "d d"]
-    #: Each lambda's weight on each column, along s and along t, and each coordinate's r_k.
-    along_s: Float[Array, "m d"]
-    along_t: Float[Array, "m d"]
-    roughness: Float[Array, " K"]
 
-    def factors(self, lams: Float[Array, " m"]) -> Float[Array, "K d d"]:
-        """Each F_k with F_k F_k' = (X'X + S_k)^-1, by QR so that nothing is squared."""
-        penalties = lams @ self.along_s + self.roughness[:, None] * (lams @ self.along_t)
-        priors = safe_sqrt(jnp.minimum(penalties, _MOST_PENALTY))[..., None] * self.across
-        identity = jnp.eye(len(self.across), dtype=self.x.dtype)
+def solve(responses: Responses, design: Design, choices: list[Choice]) -> ResponseSolution:
+    """Fit the design. Only a curve's block has a second choice."""
+    n, cells = len(design.ones), responses.cells
+    design, z, cells = padded(design, responses.z, cells, len(responses.one))
+    found = _solve(responses._replace(z=z, cells=cells), design, choices)
+    matrix, centred, kept = first_rows((found.design, found.centred, found.cells), n)
+    if responses.cells is not None and kept is not None:
+        kept = *kept, *on_device((responses.cells.seen, responses.cells.table))
+    return found._replace(design=matrix, centred=centred, cells=kept)
 
-        def one(prior: Array) -> Array:
-            triangle = linalg.qr_triangle(jnp.vstack([self.root, prior + self.held]))
-            return linalg.solve_triangular(triangle, identity)
 
-        return jax.vmap(one)(priors)
-
-    def fit(self, factors: Array) -> tuple[Float[Array, "K d"], Array, Float[Array, "K n"]]:
-        """Each regression's coefficients, residuals and 1 - leverage."""
-        n = len(self.x)
-
-        def one(parts: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-            factor, response = parts
-            whitened = self.x @ factor
-            effects = response @ whitened
-            leverage = 1 / n + jnp.sum(whitened**2, axis=1)
-            return factor @ effects / n**0.5, response - whitened @ effects, 1 - leverage
-
-        return lax.map(one, (factors, self.z.T))
+def padded(design: Design, z: Any, cells: Cells | None, k: int) -> tuple[Design, Any, Cells | None]:
+    """The same with rows of zeros, up to one of a few sizes."""
+    cost = k * sum(block.shape[1] for block in design.blocks)
+    size = padded_size((design.ones, design.blocks, z, cells and cells.values), cost)
+    ones, blocks, z = pad_rows((design.ones, design.blocks, z), size, 0)
+    if cells is not None:
+        values, seen = pad_rows((cells.values, cells.seen), size, 0)
+        table = cells.table if cells.table.ndim == 2 else pad_rows(cells.table, size, 0)
+        cells = Cells(values=values, seen=seen, table=table)
+    return design._replace(ones=ones, blocks=blocks), z, cells
 
 
 @kernel()
-def solve(
-    responses: Responses, blocks: list[Array], roughness: list[Any], choices: list[Choice]
-) -> ResponseSolution:
-    """Fit the blocks of columns. Only a curve's block has a `roughness`, and a second choice."""
-    spectrum, x = responses.spectrum, jnp.concatenate(blocks, axis=1)
-    size = unit(lax.stop_gradient(abs(responses.z).max()))
-    z, offset = responses.z / size, responses.offset / size
-    mean = solve_mean(z, 0 * size, offset, responses.one, spectrum, choices[0])
-    z = z - z[0]
-    z = z - z.mean(axis=0)
-    root = compressed(x / len(x) ** 0.5, jnp.array(True))
-    across, held, along_s, along_t, bounds = _penalties(root, blocks, roughness, spectrum.bounds)
-    ridges = RidgeRegressions(
-        x=x / len(x) ** 0.5,
-        z=z,
-        root=root,
-        across=across,
-        held=held,
-        along_s=along_s,
-        along_t=along_t,
-        roughness=spectrum.roughness,
-    )
-    lams, settled = _choose(ridges, choices[1:], lax.stop_gradient(bounds))
-    factors = ridges.factors(lams)
-    theta = ridges.fit(factors)[0]
-    mean_shares = 1 / (1 + mean.lam * spectrum.roughness)
+def _solve(responses: Responses, design: Design, choices: list[Choice]) -> ResponseSolution:
+    spectrum, cells, ones = responses.spectrum, responses.cells, design.ones
+    ridges = regressions(design, spectrum)
+    if cells is None:
+        size = unit(lax.stop_gradient(abs(responses.z).max()))
+        average, z = _centred(responses.z / size, ones)
+        found = _complete(ridges, z, choices[1:])
+    else:
+        values = jnp.where(cells.seen, cells.values - responses.offset, 0)
+        size = unit(lax.stop_gradient(abs(values).max()))
+        average = cells.sums(values / size).sum(axis=0) / ridges.n
+        cells = cells._replace(values=values / size - cells.at(jnp.outer(ones, average)))
+        found = _with_gaps(ridges, cells, ones, spectrum, choices[1:])
+    average = average + responses.offset / size * responses.one
+    mean = average + found.theta[:, 0]
+    mean_lam = _mean_lam(mean, found.centred, ridges.n, spectrum, choices[0])
+    kept, factors, root = spectrum.shrinkage(mean_lam)[0], found.factors, ridges.root
     df = jnp.einsum("k,kij,kij->i", spectrum.seen, factors, root.T @ (root @ factors))
-    coefficients = size * jnp.vstack([mean.coefficients, (spectrum.transform @ theta).T])
+    coefficients = size * (spectrum.transform @ found.theta.at[:, 0].set(kept * mean)).T
 
-    dependent, lost = _dependent(ridges, blocks), ~(abs(factors).max() < epsilon(x) ** _LOST)
+    dependent, lost = ridges.dependent(), ~(abs(factors).max() < epsilon(factors) ** _LOST)
     status = first_failure(
         INVALID=jnp.any(jnp.array([choice.invalid() for choice in choices])),
-        NONFINITE=nonfinite(x, z),
-        UNIDENTIFIED=dependent.any() | lost | (mean.status == Status.UNIDENTIFIED),
-        NOT_CONVERGED=~settled,
+        NONFINITE=nonfinite(ridges.x, average),
+        UNIDENTIFIED=dependent.any() | lost | ~spectrum.determines_fit(mean_lam),
+        NOT_CONVERGED=~found.settled,
     )
     return ResponseSolution(
-        lams=jnp.append(mean.lam, lams),
+        lams=jnp.append(mean_lam, found.lams),
         coefficients=coefficients,
-        df=jnp.append(mean.df, df),
-        inverses=jax.vmap(_block_diagonal)(mean_shares[:, None, None], factors @ factors.mT),
-        design=jnp.column_stack([jnp.ones_like(x[:, 0]), x]),
-        centred=size * z,
+        df=jnp.append(kept.sum(), df),
+        inverses=with_mean(1 / (1 + mean_lam * spectrum.roughness), factors @ factors.mT),
+        design=design.matrix,
+        centred=size * found.centred,
         dependent=jnp.append(False, dependent),
         status=jnp.where(
             status == Status.OK, first_failure(NONFINITE=nonfinite(coefficients)), status
         ),
+        spectrum=spectrum,
+        average=size * average,
+        cells=None if cells is None else (size * cells.values,),
     )
 
 
-def _choose(ridges: RidgeRegressions, choices: list[Choice], bounds: Array) -> tuple[Array, Array]:
-    """The lambdas with the least error of prediction, and whether the search settled."""
-    given = jnp.stack([jnp.zeros((), bounds.dtype) if c.searches else c.values for c in choices])
-    free = np.flatnonzero([choice.searches for choice in choices])
-    if not len(free):
-        return given, jnp.array(True)
-    lambdas = Lambdas(candidates=given[None], free=free, bounds=bounds[:, free])
-    # No lambda lets the others predict a curve that is alone in its level.
-    smoothest = ridges.fit(ridges.factors(lambdas.at(lambdas.bounds[1])))
-    counted = smoothest[2] > 2 * epsilon(bounds) ** 0.5
-    errors = Partial(_deletion_errors, ridges, counted)
-    chosen = select_many(errors, lambdas, scan=coordinate_scan, rows=len(ridges.x))
-    return chosen.lam, chosen.settled
+def _centred(z: Float[Array, "n K"], ones: Array) -> tuple[Float[Array, " K"], Array]:
+    """The average, and departures from it that are exactly zero if all curves are the same."""
+    shifted = ones[:, None] * (z - z[:1])
+    rest = shifted.sum(axis=0) / ones.sum()
+    return z[0] + rest, shifted - jnp.outer(ones, rest)
 
 
-def _deletion_errors(ridges: RidgeRegressions, counted: Array, lams: Array, _: None) -> Any:
-    residual, one_minus_leverage = ridges.fit(ridges.factors(lams))[1:]
-    floor = epsilon(residual) ** 0.5
-    error = residual / jnp.maximum(one_minus_leverage, floor)
-    return jnp.where(counted, jnp.where(one_minus_leverage > floor, error, jnp.inf), 0), None
+def _complete(ridges: RidgeRegressions, z: Array, choices: list[Choice]) -> _Effects:
+    lams, settled = ridges.choose(z, choices)
+    factors = ridges.factors(lams)
+    theta = jnp.pad(ridges.fit(factors, z)[0], ((0, 0), (1, 0)))
+    return _Effects(lams=lams, settled=settled, factors=factors, theta=theta, centred=z)
 
 
-def _dependent(ridges: RidgeRegressions, blocks: list[Array]) -> Bool[Array, " d"]:
-    free = ridges.along_s.sum(axis=0) == 0
-    stack = jnp.vstack([ridges.root * free, ridges.held, jnp.diag(~free)])
-    pivots = jnp.diagonal(linalg.qr_triangle(lax.stop_gradient(stack)))
-    constant = jnp.concatenate([jnp.full(b.shape[1], ~b.any()) for b in blocks])
-    return constant | (abs(pivots) < epsilon(pivots) ** _NEGLIGIBLE)
+def _with_gaps(
+    ridges: RidgeRegressions, cells: Cells, ones: Array, spectrum: Spectrum, choices: list[Choice]
+) -> _Effects:
+    regression = on_cells(cells, ones, ridges, spectrum.seen)
+
+    def refit(z: Array, _: None) -> tuple[Array, _Effects]:
+        lams, settled = ridges.choose(z, choices)
+        factors = ridges.factors(lams)
+        theta, residual = regression.fit(regression.system(factors))
+        z = _centred(regression.design @ theta.T + cells.sums(residual), ones)[1]
+        return z, _Effects(lams=lams, settled=settled, factors=factors, theta=theta, centred=z)
+
+    rounds = _ROUNDS if any(choice.searches for choice in choices) else 1
+    each = lax.scan(refit, _centred(cells.sums(cells.values), ones)[1], length=rounds)[1]
+    return jax.tree.map(lambda leaf: leaf[-1], each)
 
 
-def _penalties(
-    root: Array, blocks: list[Array], roughness: list[Any], t_bounds: Array
-) -> tuple[Array, ...]:
-    """A root of C, what is held at zero, each lambda's weights along s and t, and its log range."""
-    across, held, along_s, along_t, bounds = [], [], [], [], []
-    ends, nothing = np.cumsum([0, *(b.shape[1] for b in blocks)]), jnp.zeros_like(root[0])
-    for start, stop, rough in zip(ends[:-1], ends[1:], roughness, strict=True):
-        columns = root[:, start:stop]
-        if rough is None:
-            across.append(linalg.qr_triangle(columns))
-            held.append(jnp.zeros_like(across[-1]))
-        else:
-            across.append(jnp.eye(len(rough), dtype=root.dtype))
-            held.append(_invisible(columns, rough == 0))
-            along_s.append(nothing.at[start:stop].set(rough))
-            along_t.append(nothing)
-            positive = jnp.where(rough > 0, rough, 1)
-            ends_s = [_LEAST_SHRINKAGE / positive.max(), _MOST_SHRINKAGE / positive.min()]
-            bounds.append(jnp.log(jnp.stack(ends_s)))
-        along_s.append(nothing)
-        along_t.append(nothing.at[start:stop].set(1))
-        bounds.append(t_bounds if rough is None else t_bounds.at[0].add(-_LOWER_FOR_CURVES))
-    weights = jnp.stack(along_s), jnp.stack(along_t)
-    return _block_diagonal(*across), _block_diagonal(*held), *weights, jnp.stack(bounds, axis=1)
+def _mean_lam(mean: Array, centred: Array, n: Array, spectrum: Spectrum, choice: Choice) -> Array:
+    """By the criterion of `smooth_mean`."""
+    scatter = jnp.sum(centred**2, axis=0)
+    size = lax.stop_gradient(unit(scatter.sum()))
 
+    def criterion(lam: Array) -> Array:
+        kept, removed = spectrum.shrinkage(lam)
+        bias, influence = removed * mean / jnp.sqrt(size), kept / (n - 1)
+        return jnp.sum(n * bias**2 + scatter / size * influence * (2 + influence))
 
-def _block_diagonal(*squares: Array) -> Array:
-    ends = np.cumsum([len(square) for square in squares])
-    margins = [(end - len(a), ends[-1] - end) for a, end in zip(squares, ends, strict=True)]
-    return jnp.vstack([jnp.pad(a, ((0, 0), m)) for a, m in zip(squares, margins, strict=True)])
-
-
-def _invisible(columns: Array, free: Bool[Array, " width"]) -> Float[Array, "width width"]:
-    """The projector on unpenalised functions that no curve varies along, such as the constant
-    when every curve has the same integral. They change no fitted value."""
-    _, lengths, directions = linalg.svd(jnp.vstack([columns * free, jnp.diag(~free)]))
-    return directions.T @ ((lengths < epsilon(columns) ** _NEGLIGIBLE)[:, None] * directions)
+    return choice.select(criterion, spectrum.bounds)[0]

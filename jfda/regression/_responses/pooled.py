@@ -1,6 +1,6 @@
-"""Errors and tests for curves regressed on scalars. Both treat a whole curve as one observation."""
+"""Errors and tests for complete curves that share one covariance, at the fit's own lambdas."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jfda._core.algebra import linalg
-from jfda._core.results.bands import compressed
+from jfda._core.results.bands import compressed, student_half_width
 from jfda._core.runtime.compile import kernel
 from jfda._core.runtime.precision import epsilon, ratio, safe_sqrt
 from jfda.regression._responses.solve import ResponseSolution
@@ -40,6 +40,8 @@ def error_curves(
     size = jax.lax.stop_gradient(abs(found.centred).max())
     z = ratio(found.centred, size)
     noise = compressed(z - q @ (q.T @ z), whole) / (float(n) * (n - d)) ** 0.5
+    length = jax.lax.stop_gradient(abs(contrasts).max())
+    contrasts, size = contrasts / length, size * length
     solved = jnp.einsum("kij,cj->cik", found.inverses, contrasts)
     sampling = r @ solved
     prior = jnp.einsum("cik,ci->ck", solved, contrasts) - jnp.sum(sampling**2, axis=1)
@@ -48,19 +50,10 @@ def error_curves(
     return size * compressed(jnp.concatenate([rows, bias], axis=1), whole) @ transform.T
 
 
-@kernel()
-def student(z: Array, df: int) -> Array:
-    """The quantile of Student's t that matches a normal one, by Fisher's series in 1 / df."""
-    series = (
-        ([1, 1], 4),
-        ([5, 16, 3], 96),
-        ([3, 19, 17, -15], 384),
-        ([79, 776, 1482, -1920, -945], 92160),
-    )
-    total = jnp.zeros_like(z)
-    for weights, divisor in reversed(series):
-        total = (total + jnp.polyval(jnp.array(weights, z.dtype), z**2) / divisor) / df
-    return z * (1 + total)
+@kernel("whole", brief=True)
+def band(estimate: Array, loadings: Array, level: Any, df: int, whole: bool) -> tuple[Array, Array]:
+    half = student_half_width(loadings, df, level, whole)
+    return estimate - half, estimate + half
 
 
 @kernel("start", "stop", "count")
