@@ -114,6 +114,7 @@ def test_errors_and_tests_are_those_of_generalised_least_squares():
     close(fit.deviance, fit.noise_variance * residuals @ precision @ residuals)
     projection = precision - precision @ z @ errors @ z.T @ precision
     close(fit.loo_deviance, np.sum((precision @ residuals / np.diag(projection)) ** 2))
+    close(fit.loo_predictions, Y - precision @ residuals / np.diag(projection))
     text = fit.summary()
     assert "120 visits of 40 subjects" in text
     assert all(word in text for word in ("length_scale", "scalar0", "curve0"))
@@ -291,3 +292,53 @@ def test_a_fit_predicts_under_jit():
 def test_bad_input_is_explained(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_the_random_effect_is_the_dense_posterior():
+    fit = fitted()
+    z, covariance, theta, _ = dense_solution(fit)
+    groups = np.where(np.arange(len(NEW_GROUPS)) == 0, 99, NEW_GROUPS)  # one is unknown
+    cross = between(fit, (groups, NEW_TIMES), (GROUPS, TIMES))
+    effect = fit.random_effect(groups, NEW_TIMES)
+    close(effect.mean, cross @ np.linalg.solve(covariance, Y - z @ theta), 1e-7)
+    explained = np.sum(cross * np.linalg.solve(covariance, cross.T).T, axis=1)
+    close(effect.variance, fit.kernel.variance - explained, 1e-7)
+
+
+def test_each_fold_is_a_plain_refit_and_unequal_folds_compile_once():
+    def validate(folds):
+        options = {"groups": GROUPS, "inputs": TIMES, "basis": BASIS, "folds": folds}
+        return jfda.cross_validate(jfda.mixed_model, X, Y, DATA.t, **options)
+
+    fitted()
+    with compilations() as seen:
+        found = validate(5)  # the subjects of each fold have their own number of visits
+    assert len(seen) <= 2
+    held = GROUPS % 5 == 0
+    x, new = ({name: value[rows] for name, value in X.items()} for rows in (~held, held))
+    close(
+        found.predictions[held], model(x, Y[~held], GROUPS[~held], TIMES[~held]).predict(new), 1e-6
+    )
+    with pytest.raises(ValueError, match="splits a subject"):
+        validate(np.arange(len(Y)) % 2)
+
+
+def test_few_subjects_leave_a_predictor_between_them_few_degrees_of_freedom():
+    rng, groups = np.random.default_rng(0), np.arange(40) // 5
+    dose = rng.normal(size=8)
+    y = (dose + 3 * rng.normal(size=8))[groups] + 0.1 * rng.normal(size=40)
+    fit = jfda.mixed_model(
+        {"dose": dose[groups]}, y, groups=groups, inputs=groups, kernel=Constant()
+    )
+    means = stats.linregress(dose, y.reshape(8, 5).mean(axis=1))
+    close(fit.test("dose").p_value, means.pvalue, 2e-3)
+    expected = stats.f.sf((means.slope / means.stderr) ** 2, 1, 38)
+    close(fit.test("dose", satterthwaite=False).p_value, expected, 1e-3)
+
+
+def test_copied_responses_warn():
+    with pytest.warns(jfda.FitWarning, match="never changes within a subject"):
+        model(y=np.sin(GROUPS))
+    copies = np.where(GROUPS % 5 == 4, np.searchsorted(GROUPS, GROUPS), np.arange(len(Y)))
+    with pytest.warns(jfda.FitWarning, match="32 rows repeat another's"):
+        model(y=Y[copies], inputs=TIMES[copies])

@@ -11,7 +11,7 @@ from scipy.special import expit
 import jfda
 from jfda import Status
 
-from common import P, T, close, curves, gaps
+from common import P, T, close, compilations, curves, gaps
 
 N, Q, K, LAM = 80, 4, 8, 1e-4
 RNG = np.random.default_rng(0)
@@ -122,6 +122,18 @@ def test_loo_deviance_equals_refits(family):
     eta = np.array([predictor(optimum(family, row))[row] for row in range(N)])
     found = fit(y=RESPONSES[family], family=family)
     close(found.loo_deviance, deviance(family, RESPONSES[family], eta), 1e-5)
+    close(found.loo_predictions, eta if family == "gaussian" else expit(eta), 1e-5)
+
+
+def test_each_fold_is_a_plain_refit_and_unequal_folds_compile_nothing_more():
+    x, folds = {"x": X, "age": AGE}, np.digitize(np.arange(N), [5, 35])
+    fit()
+    with compilations() as seen:
+        found = jfda.cross_validate(
+            jfda.repeated_stimulus_glm, x, Y, T, folds=folds, basis=K, lam=LAM
+        )
+    assert len(seen) <= 1  # the score
+    close(found.predictions[:5], fit(X[5:], Y[5:], AGE[5:]).predict({"x": X[:5], "age": AGE[:5]}))
 
 
 def test_loo_chooses_the_least_loo_deviance():

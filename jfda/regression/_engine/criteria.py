@@ -40,7 +40,8 @@ def _reml(problem: GLMProblem, solved: GLMSolution, penalty: Array, penalised: A
     misfit = solved.deviance + penalty @ solved.theta**2
     if problem.family.dispersed:  # with the dispersion profiled out
         contrasts = problem.count - jnp.sum(~penalised)
-        misfit = contrasts * jnp.log(misfit / problem.count + epsilon(misfit) ** 2)
+        rounding = epsilon(misfit) ** 2 * problem.weights.sum()
+        misfit = contrasts * jnp.log((misfit + rounding) / problem.count)
     return misfit + log_determinant(solved.factor, penalty, penalised)
 
 

@@ -149,7 +149,8 @@ def _estimate(
         lam, warm, path, settled = _search(problem, smoothness)
     penalty = smoothness.diagonal(lam)
     solved = solve(problem, penalty, warm, expected=True, differentiable=not beyond_gradients())
-    aliased = explained(problem, penalty > 0)
+    too_many = (penalty == 0) & (jnp.cumsum(penalty == 0) > problem.count)
+    aliased = explained(problem, penalty > 0) | too_many
 
     df, null = solved.df.sum(), _null_deviance(problem)
     squares = problem.pearson(solved.eta) if family.quasi else solved.deviance

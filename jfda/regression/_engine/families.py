@@ -132,6 +132,11 @@ def read_family(family: Any, link: Any) -> Family:
 def read_response(y: Any, family: Family) -> tuple[Any, tuple[Any, ...] | None]:
     """The response as numbers, and the labels of failure and success if it is binary."""
     classes = None
+    if family.name == "binomial" and getattr(y, "shape", ())[1:] == (2,):
+        raise ValueError(
+            "y has two columns. If they count successes and failures, pass the share of successes "
+            "as y, and the numbers of trials as weights"
+        )
     if family.name == "binomial" and not is_traced(y):
         y, classes = _read_labels(y)
     y = checks.numeric(y, "y")

@@ -1,6 +1,6 @@
 """A regression's response, weights and offset, and whether its rows determine it."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -8,14 +8,18 @@ from jaxtyping import Array
 
 from jfda._core.inputs import checks
 from jfda._core.inputs.resolution import require_digits
-from jfda._core.results.status import holds
+from jfda._core.results.status import holds, warn
 from jfda._core.runtime.padding import in_host_memory
 from jfda._core.runtime.precision import on_host
+from jfda._core.runtime.pytree import Pytree
 from jfda.regression._engine.estimate import GLMRows
 from jfda.regression._engine.families import Family
 from jfda.regression._terms.base import Term
 from jfda.regression._terms.labels import in_order_of, missing_rows, require_present, taken
 from jfda.regression._terms.predictors import rank_of, spans
+
+#: Exposures do not differ by a factor of exp(30), so such offsets are the exposures themselves.
+_WIDEST_OFFSET = 30
 
 
 def read_rows(y: Any, weights: Any, offset: Any, family: Family, dtype: np.dtype) -> GLMRows:
@@ -34,6 +38,11 @@ def read_rows(y: Any, weights: Any, offset: Any, family: Family, dtype: np.dtype
     weights, offset = each(weights, "weights"), each(offset, "offset")
     if weights is not None and (holds(weights < 0) or holds(~weights.any())):
         raise ValueError("weights must be zero or positive, and not all zero")
+    if not family.gaussian and isinstance(offset, np.ndarray) and np.ptp(offset) > _WIDEST_OFFSET:
+        warn(
+            f"offset ranges over {np.ptp(offset):.3g}, but it is on the scale of the "
+            f"{family.link} link. For an exposure, pass its logarithm"
+        )
     if family.gaussian and isinstance(y, np.ndarray) and dtype == np.float32:
         _require_digits(y, offset)
     weights, offset = (None if x is None else x.astype(dtype) for x in (weights, offset))
@@ -50,7 +59,7 @@ def _require_digits(y: np.ndarray, offset: Any) -> None:
     require_digits(y[:, None], "y")
 
 
-class Missing(NamedTuple):
+class Missing(Pytree):
     """The rows of no weight that lack their response, and those that lack a predictor."""
 
     response: Any
@@ -87,7 +96,7 @@ def without_missing(
     no_predictor = sum((idle for _, idle in found.values()), none | no_offset) > 0
     missing = Missing(response=none | no_response, predictor=no_predictor)
     x = {name: value if np.any(idle) else x[name] for name, (value, idle) in found.items()}
-    return x, y, offset, missing if np.any(missing) else None
+    return x, y, offset, missing if np.any(no_response | no_predictor) else None
 
 
 def require_identified(terms: tuple[Term, ...], aliased: Any, weights: Array) -> None:

@@ -31,8 +31,8 @@ from jfda.regression._glm.summary import coefficient_rows, curve_row, summarise
 from jfda.regression._inference import classification, wald
 from jfda.regression._inference.classification import ClassificationTable, Roc
 from jfda.regression._inference.curve_test import penalised_test
-from jfda.regression._inference.dispersion import as_least_squares, warn_of_overdispersion
-from jfda.regression._inference.undersmooth import undersmoothed
+from jfda.regression._inference.dispersion import as_least_squares, warn_of_misfit
+from jfda.regression._inference.undersmooth import if_biased, undersmoothed
 from jfda.regression._inference.wald import ResidualKind
 from jfda.regression._terms.base import Categorical, Term
 from jfda.regression._terms.functional import Functional
@@ -181,7 +181,7 @@ class GLMFit(Fit):
         value, loadings = self._loadings(name, t)
         if not undersmooth:
             return bands.band(value, loadings, level, simultaneous)
-        rough = self._undersmoothed()
+        rough = self._undersmoothed(name)
         centre, loadings = rough._loadings(name, t)
         half = bands.half_width(loadings, bands.read_level(level), bool(simultaneous))
         return _limits(value, centre, rough._for_few_subjects(half, loadings))
@@ -197,9 +197,9 @@ class GLMFit(Fit):
         """(statistic, df, p_value) for the hypothesis that a term, or "intercept", is zero.
 
         Scalars, and all levels of a category together, get a Wald test: F if the dispersion is
-        estimated, and otherwise chi-square. It is made in the rougher fit of `band`, unless
-        `undersmooth=False`. A curve gets a chi-square test that does not depend on its lambda and
-        has no gradient; with lam=0, the partial F or the score test.
+        estimated, and otherwise chi-square. If smoothing biases them it is made in the rougher fit
+        of `band`, unless `undersmooth=False`. A curve gets a chi-square test that does not depend
+        on its lambda and has no gradient; with lam=0, the partial F or the score test.
         """
         found = self._single
         for term in self._terms:
@@ -208,7 +208,7 @@ class GLMFit(Fit):
                 if self._family.quasi:
                     padded = as_least_squares(padded, block.start, block.stop)
                 return penalised_test(padded, block, term.roughness)
-        return (self._undersmoothed() if undersmooth else self)._wald(name)
+        return (self._undersmoothed(name) if undersmooth else self)._wald(name)
 
     def compare(self, smaller: "GLMFit") -> Significance:
         """Test against a fit nested in this one: by deviance, or F if dispersion is estimated.
@@ -226,8 +226,8 @@ class GLMFit(Fit):
             raise ValueError("summary() is text, which a JAX transform cannot make. Use test(name)")
         found, where, levels = self._estimate, spans(self._terms), self.levels
         coefficients, curves, shares = [], [], np.asarray(found.solved.df)
-        rough = self._undersmoothed()
         for name in ["intercept", *(name for name in where if name not in self.lam)]:
+            rough = self._undersmoothed(name)
             each = range(len(levels[name]) - 1) if name in levels else ()
             tests = [rough._wald(name), *(rough._wald(name, level) for level in each)]
             coefficients += coefficient_rows(
@@ -333,8 +333,8 @@ class GLMFit(Fit):
             self._missing.predictor | (response & self._missing.response), jnp.nan, values
         )
 
-    def _undersmoothed(self) -> Self:
-        """The coefficients and errors from which bands are built. No other part is changed."""
+    def _undersmoothed(self, name: str) -> Self:
+        """With the coefficients and errors for this term's band. No other part is changed."""
         found, where = self._single, spans(self._terms)
         curves = [t for t in self._terms if isinstance(t, Functional) and t.name not in self._fixed]
         if not curves or self._method == "fixed":
@@ -344,8 +344,15 @@ class GLMFit(Fit):
             starts=tuple(where[term.name].start for term in curves),
             size=len(found.theta),
         )
-        theta, loadings = undersmoothed(found.padded(), chosen)
-        return self._replace(_estimate=found._replace(theta=theta, loadings=loadings))
+
+        def having(theta: Array, loadings: Array) -> Any:
+            return self._replace(_estimate=found._replace(theta=theta, loadings=loadings))
+
+        rough = undersmoothed(found.padded(), chosen)
+        if name in self.lam:
+            return having(*rough)
+        moved, plain = having(*rough)._loadings(name, None)[0], (found.theta, found.loadings)
+        return having(*if_biased(*self._loadings(name, None), moved, rough, plain))
 
     def _wald(self, name: str, level: Any = ...) -> Significance:
         value, loadings = (part[level] for part in self._loadings(name, None))
@@ -362,7 +369,7 @@ class GLMFit(Fit):
     def _announce(self, **causes: str) -> None:
         announce(self.status, **causes)
         if self.classes is None:
-            warn_of_overdispersion(self._estimate)
+            warn_of_misfit(self._estimate)
 
     def _linear_predictor(self, x: Predictors) -> np.ndarray:
         """eta for new rows, on the host. A probability rounds to 1 long before it stops rising."""

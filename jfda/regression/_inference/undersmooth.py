@@ -6,14 +6,16 @@ lambda that REML finds plausible, and at most a fraction of the chosen one. `pyt
 benchmarks.glm_coverage` measures what that covers.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
 from jfda._core.algebra import linalg
+from jfda._core.results.bands import stderr
 from jfda._core.runtime.compile import kernel
-from jfda._core.runtime.precision import safe_sqrt
+from jfda._core.runtime.precision import T, safe_sqrt
 from jfda.regression._engine.criteria import log_determinant
 from jfda.regression._engine.estimate import Estimate
 from jfda.regression._engine.working import WorkingModel
@@ -23,6 +25,8 @@ from jfda.regression._engine.working import WorkingModel
 _PLAUSIBLE, _LEAST_FALL = 12, 30
 #: The factors that are tried, which span any criterion's whole range.
 _FACTORS = np.exp(-np.arange(0, 48, 0.5))
+#: A bias of this many standard errors makes a 5% test reject 7%.
+_HARMLESS_BIAS = 0.4
 
 
 @kernel(brief=True)
@@ -46,3 +50,10 @@ def undersmoothed(found: Estimate, chosen: Bool[Array, "curves d"]) -> tuple[Arr
     move, _, triangle = model.fit(lax.map(lowered, chosen).prod(axis=0) * found.stiffness)
     inverse = linalg.solve_triangular(triangle, jnp.eye(len(move), dtype=move.dtype))
     return found.theta + found.unit * move, safe_sqrt(found.dispersion) * inverse
+
+
+@kernel(brief=True)
+def if_biased(estimate: Array, loadings: Array, moved: Array, rough: T, plain: T) -> T:
+    """`rough` if undersmoothing has `moved` some of a scalar's estimates by enough to matter."""
+    biased = jnp.any(abs(moved - estimate) > _HARMLESS_BIAS * stderr(loadings))
+    return jax.tree.map(lambda a, b: jnp.where(biased, a, b), rough, plain)

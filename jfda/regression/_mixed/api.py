@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 from jfda._core.inputs import checks
 from jfda._core.inputs.groups import read_groups
 from jfda._core.results.entry import estimator
-from jfda._core.results.status import announce, holds
+from jfda._core.results.status import announce, holds, warn
 from jfda._core.runtime.host import anywhere
+from jfda._core.runtime.padding import in_host_memory
 from jfda._core.runtime.precision import is_traced, to_dtype
 from jfda._core.runtime.pytree import Frozen
 from jfda._types import BasisLike, Number, PenaltyLike, PerName, Predictors, Times
@@ -22,6 +23,9 @@ from jfda.regression._mixed.result import MixedModelFit
 from jfda.regression._mixed.solve import estimate
 from jfda.regression._terms.labels import in_order_of
 from jfda.regression._terms.predictors import common_dtype, named, read_terms
+
+#: Fewer equal responses than this may be chance, if they are rounded.
+_COPIES = 5
 
 
 @estimator
@@ -87,6 +91,7 @@ def mixed_model(
     names = input_names(inputs)
     points = read_inputs(inputs, n, names)
     kernel._require_inputs(points.shape[1])
+    _warn_of_copies(in_host_memory(response), codes, points)
     origin: Any = np.zeros(points.shape[1]) if is_traced(points) else points.mean(axis=0)
 
     terms, blocks = read_terms(predictors, n, dtype, t, basis, penalty, mask, adapt=True)
@@ -125,3 +130,19 @@ def mixed_model(
 @anywhere
 def _is_constant(y: Any) -> Any:
     return y.min() == y.max()
+
+
+def _warn_of_copies(y: Any, codes: np.ndarray, points: Any) -> None:
+    """Responses that are repeated exactly make the noise seem to be zero."""
+    if not isinstance(y, np.ndarray) or is_traced(points):
+        return
+    order = np.lexsort((*points.T, codes))
+    same_subject, same_y = np.diff(codes[order]) == 0, y[order][1:] == y[order][:-1]
+    same_visit = same_subject & ~np.diff(points[order], axis=0).any(axis=1)
+    if same_subject.sum() >= _COPIES and same_y[same_subject].all():
+        warn("y never changes within a subject. Use glm, with one row for each subject")
+    elif same_visit.sum() >= _COPIES and same_y[same_visit].all():
+        warn(
+            f"{same_visit.sum():,} rows repeat another's subject, inputs and y, so the noise seems "
+            "smaller than it is. Drop rows that were stored twice"
+        )

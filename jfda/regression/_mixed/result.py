@@ -28,8 +28,9 @@ from jfda.regression._mixed.solve import RandomPart, Visits
 from jfda.regression._terms.labels import in_order_of
 from jfda.regression._terms.predictors import joined, named, new_columns
 
-#: With more subjects than this, n - df degrees of freedom make a 5% test reject at most 6%.
-_FEW_SUBJECTS = 25
+#: With more subjects, n - df degrees of freedom make a 5% test reject at most 6%. With fewer, the
+#: kernel is learnt along the inputs rather than across subjects.
+_FEW_SUBJECTS = range(4, 26)
 
 
 class KnownVisits(NamedTuple):
@@ -233,7 +234,7 @@ class MixedModelFit(GLMFit):
     def _residual_df(self, loadings: Array) -> Array | None:
         within, between = super()._residual_df(loadings), self._random.between
         subjects = int(self._known_codes[: len(self._single.y)].max()) + 1
-        if between is None or within is None or subjects > _FEW_SUBJECTS:
+        if between is None or within is None or subjects not in _FEW_SUBJECTS:
             return within
         every = self._single.loadings
         return effective_df(loadings, every, self.dispersion, between, subjects, within)

@@ -11,7 +11,11 @@ from jfda._core.runtime.precision import precise
 from jfda._types import Predictors
 from jfda.regression._glm.result import GLMFit
 from jfda.regression._glm.summary import Summary
-from jfda.regression._repeated.solve import StimulusSolution, loo_deviance, loo_eta, stimulated_test
+from jfda.regression._repeated.solve import (
+    StimulusSolution,
+    stimulated_test,
+    without_each,
+)
 from jfda.regression._repeated.term import Stimulated
 from jfda.regression._terms.predictors import spans
 
@@ -38,7 +42,7 @@ class RepeatedStimulusFit(GLMFit):
 
         It is infinite if a refit does not converge.
         """
-        return loo_deviance(self._solution.padded(), self._single.unit)
+        return self._without_each()[2]
 
     def test(self, name: str, *, undersmooth: bool = True) -> Significance:
         """As for `glm`. The stimulated curve's test is always chi-square, and uses no estimate."""
@@ -80,8 +84,11 @@ class RepeatedStimulusFit(GLMFit):
         return GLMFit._eta(self._replace(_estimate=found), x, t, offset, mask)
 
     def _left_out(self) -> tuple[Array, Array]:
+        return self._without_each()[:2]
+
+    def _without_each(self) -> tuple[Array, Array, Array]:
         solution = self._solution.padded()
-        return loo_eta(self._single.padded(len(solution.model.curves)), solution)
+        return without_each(self._single.padded(len(solution.model.curves)), solution)
 
     def _basis_score(self) -> Array:
         return self.loo_deviance

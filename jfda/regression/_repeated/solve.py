@@ -168,16 +168,14 @@ def _scored_fit(
 
 
 @kernel()
-def loo_deviance(solution: StimulusSolution, unit: Array) -> Array:
-    """From refits that start afresh, so that the full fit cannot choose their minimum."""
-    return unit**2 * left_out(solution.model, solution.stiffness)
+def without_each(found: Estimate, solution: StimulusSolution) -> tuple[Array, Array, Array]:
+    """Each subject's eta from the refit without it, whether they all settled, and their deviance.
 
-
-@kernel()
-def loo_eta(found: Estimate, solution: StimulusSolution) -> tuple[Array, Array]:
-    """Each subject's eta from such a refit without it, and whether they all settled."""
+    The refits start afresh, so that the full fit cannot choose their minimum.
+    """
     eta, settled = refitted(solution.model, solution.stiffness)
-    return found.eta + found.unit * (eta - found.solved.eta), settled
+    deviance = jnp.where(settled, found.unit**2 * solution.model.equal.deviance(eta), jnp.inf)
+    return found.eta + found.unit * (eta - found.solved.eta), settled, deviance
 
 
 @kernel()

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jfda._core.inputs import checks
-from jfda._core.runtime.compile import kernel
 from jfda._core.runtime.precision import is_traced
 from jfda.basis import Curves
 from jfda.regression._terms.functional import Functional
+from jfda.regression._terms.steps import light
 
 
 class Stimulated(Functional):
@@ -42,7 +42,8 @@ def one_curve_a_row(value: Any, t: Any, mask: Any, label: str) -> tuple[Any, ...
     value = checks.numeric(value, label)
     if value.ndim != 3 or 0 in value.shape:
         raise ValueError(
-            f"{label} must be (n, q, p): subjects, stimuli and times; got shape {value.shape}"
+            f"{label} must be (n, q, p): subjects, stimuli and times; got shape {value.shape}."
+            + " For one subject, add an axis with [None]" * (value.ndim == 2)
         )
     shape = value.shape
 
@@ -73,6 +74,6 @@ def _require_observed(value: np.ndarray, mask: Any, label: str) -> None:
         )
 
 
-@kernel()
+@light
 def _weighted(columns: Array, centres: Array, gamma: Array) -> Array:
     return gamma @ (columns.reshape(-1, *centres.shape) - centres)

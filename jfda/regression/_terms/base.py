@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jfda._core.inputs import checks
+from jfda._core.results.status import warn
 from jfda._core.runtime.padding import in_host_memory
 from jfda._core.runtime.precision import HostArray, constant, epsilon, namespace, to_dtype
 from jfda._core.runtime.pytree import Pytree, static
@@ -17,6 +18,8 @@ from jfda.regression._terms.steps import light
 ROUNDING_UNITS = 4
 #: How many values are looked at to tell text from numbers.
 PEEK = 100
+#: Text with more levels than this may be numbers that were read as text, or ids.
+_MANY_LEVELS = 12
 
 
 class Term(Pytree):
@@ -79,12 +82,38 @@ def read_column(value: Any, label: str) -> tuple[Any, tuple[Any, ...] | None]:
     if not is_categorical(value):
         return _numbers(value, label), None
     levels = levels_of(value, label)
+    if len(levels) > _MANY_LEVELS and not _is_declared(value):
+        _warn_of_many_levels(levels, len(value), label)
     return indicators(value, label, levels), levels
+
+
+def _warn_of_many_levels(levels: tuple[Any, ...], n: int, label: str) -> None:
+    words = [repr(level) for level in levels if not is_number(level)]
+    if 2 * len(words) < len(levels):
+        cause = f"Its {checks.listing(words, 'value')} made it text. " if words else ""
+        remedy = f"{cause}Convert it to numbers, or to a pandas category if that is meant"
+    elif 2 * len(levels) > n:
+        remedy = "If those are ids, drop it, or pass it to mixed_model as groups"
+    else:
+        return
+    warn(f"{label} is text, so each of its {len(levels):,} values gets a coefficient. {remedy}")
+
+
+def is_number(text: Any) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def _is_declared(value: Any) -> bool:
+    return str(getattr(value, "dtype", "")).lower().startswith(("categor", "enum"))
 
 
 def _numbers(value: Any, label: str) -> Any:
     values = in_host_memory(checks.raw_times(value, label))
-    if values.ndim > 1:
+    if values.shape[1:] not in ((), (1,)):
         raise ValueError(f"{label} must have one number for each row, got shape {values.shape}")
     require_present(values, label)
     checks.finite(values, label)
@@ -94,8 +123,8 @@ def _numbers(value: Any, label: str) -> Any:
 def is_categorical(value: Any) -> bool:
     if isinstance(value, jax.Array) or np.ndim(value) != 1:
         return False
-    named = str(getattr(value, "dtype", "")).lower().startswith(("categor", "enum"))
-    return named or any(isinstance(x, str | bytes) for x in np.asarray(value)[:PEEK].tolist())
+    first = np.asarray(value)[:PEEK].tolist()
+    return _is_declared(value) or any(isinstance(x, str | bytes) for x in first)
 
 
 def levels_of(value: Any, label: str) -> tuple[Any, ...]:

@@ -46,6 +46,8 @@ class Functional(Term):
     form: str = static()
     #: Under a transform, whether the default basis would have been enlarged outside one.
     coarse: Any = field(default=None, kw_only=True)
+    #: The training frame's column labels, as text.
+    headers: tuple[str, ...] = static(default=(), kw_only=True)
 
     @property
     def times(self) -> HostArray:
@@ -78,6 +80,7 @@ class Functional(Term):
             value, t = value(thaw(self.t)), None
         elif t is None and self.form != "grid":
             raise ValueError(f"{self.label} was not fitted on one grid, so pass its times as t")
+        value, mask = self._in_training_order(value, t, mask)
         sample = read_sample(value, t, mask, self.label, thaw(self.t))
         same = t is None or (
             not is_traced(sample.t, self.t) and freeze(sample.t) == freeze(thaw(self.t))
@@ -89,6 +92,21 @@ class Functional(Term):
         sample = sample.with_gaps()
         parts = _gappy(sample, self.basis, thaw(self.t), self.functionals)
         return of_gappy(*parts, self.mean, self.functionals, same)
+
+    def _in_training_order(self, value: Any, t: Any, mask: Any) -> tuple[Any, Any]:
+        """A frame with the training frame's columns in their order, unless it has other times."""
+        headers = _headers(value)
+        if headers == self.headers or sorted(headers) != sorted(set(self.headers)):
+            return value, mask
+        if t is not None and (is_traced(t, self.t) or not np.array_equal(t, self.times)):
+            return value, mask
+        order = np.argsort(headers)[np.argsort(np.argsort(self.headers))]
+        mask = None if mask is None else checks.numeric(mask, "mask")[..., order]
+        return value[[value.columns[i] for i in order.tolist()]], mask
+
+
+def _headers(value: Any) -> tuple[str, ...]:
+    return tuple(map(str, getattr(value, "columns", ())))
 
 
 def functional(
@@ -145,6 +163,7 @@ def functional(
         functionals=functionals,
         form=form,
         coarse=coarse,
+        headers=_headers(value),
     )
     return unscaled.standardised(raw)
 

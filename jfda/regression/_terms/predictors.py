@@ -20,6 +20,7 @@ from jfda.regression._terms.base import (
     Categorical,
     Scalar,
     Term,
+    is_number,
     read_column,
     standardise,
 )
@@ -49,9 +50,14 @@ def named(x: Any, t: Any = None) -> dict[str, Any]:
     one for each time in `t`.
     """
     if (headers := list(getattr(x, "columns", ()))) and not _has_a_time_for_each(t, headers):
-        names = [h for h in headers if isinstance(h, str) and not _is_number(h)]
+        names = [h for h in headers if isinstance(h, str) and not is_number(h)]
         if len(names) == len(headers):
             x = {name: x[name] for name in names}
+            if t is not None and not isinstance(t, Mapping) and not _curves(x):
+                warn(
+                    f"t has no effect: the {len(names)} columns of x do not match it in number, so "
+                    "each is a scalar. To mix scalars and curves, pass them by name in a dict"
+                )
         elif names and "x" not in names and len(headers) > len(names) + 1:
             x = {"x": x[[h for h in headers if h not in names]]} | {name: x[name] for name in names}
     predictors = dict(x) if isinstance(x, Mapping) else {"x": x}
@@ -63,14 +69,6 @@ def named(x: Any, t: Any = None) -> dict[str, Any]:
 def _has_a_time_for_each(t: Any, headers: list[Any]) -> bool:
     t = t.get("x") if isinstance(t, Mapping) else t
     return len(headers) > 1 and not is_ragged(t) and np.shape(t)[-1:] == (len(headers),)
-
-
-def _is_number(text: str) -> bool:
-    try:
-        float(text)
-    except ValueError:
-        return False
-    return True
 
 
 def by_name(option: Any, label: str, names: Sequence[str], default: Any = None) -> dict[str, Any]:
@@ -118,6 +116,8 @@ def each_predictor(
     bases = by_name(basis, "basis", list(x))
     warn_of_unused(basis, "basis", _curves(x))
     for name, (value, times, observed) in _with_times(x, list(x), t, mask).items():
+        if getattr(value, "shape", ())[1:] == (1,) and not isinstance(value, Curves):
+            value = value[value.columns[0]] if hasattr(value, "columns") else value[:, 0]
         rank, label = rank_of(value), f"x[{name!r}]"
         if rank not in (1, 2):
             raise ValueError(
@@ -218,6 +218,8 @@ def _scalar_or_category(one: Predictor, dtype: np.dtype) -> tuple[Term, Array]:
 
 def new_columns(terms: Sequence[Term], x: Any, t: Any = None, mask: Any = None) -> list[Array]:
     """Each term's columns for new rows. Predictors that the fit does not use are ignored."""
+    if len(terms) > 1 and hasattr(x, "to_frame") and hasattr(x, "iloc"):  # one row of a frame
+        x = x.to_frame().T.infer_objects()
     headers = getattr(x, "columns", ())
     if len(terms) == 1 and not isinstance(x, Mapping) and terms[0].name not in list(headers):
         bare = isinstance(terms[0], Functional) or not len(headers)
