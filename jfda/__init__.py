@@ -29,9 +29,11 @@ if _typing.TYPE_CHECKING:
     from jfda.decomposition import (
         FPCAFit,
         JointFPCAFit,
+        MultilevelFPCAFit,
         derivative_fpca,
         fpca,
         joint_fpca,
+        multilevel_fpca,
         multivariate_fpca,
         penalized_fpca,
     )
@@ -75,7 +77,7 @@ else:
             "basis": "Basis BSplineBasis Curves Derivative Difference DifferentialOperator "
             "FourierBasis HarmonicAcceleration LegendreBasis Penalty PSplineBasis",
             "decomposition": "FPCAFit JointFPCAFit derivative_fpca fpca joint_fpca "
-            "multivariate_fpca penalized_fpca",
+            "MultilevelFPCAFit multilevel_fpca multivariate_fpca penalized_fpca",
             "regression": "CanonicalCorrelation FLARSFit FLARSPath FunctionOnFunctionFit "
             "FunctionOnScalarFit GLMFit MixedModelFit RepeatedStimulusFit "
             "canonical_correlation flars function_on_function function_on_scalar "
@@ -110,6 +112,8 @@ __all__ = [
     "GLMFit",
     "HarmonicAcceleration",
     "JointFPCAFit",
+    "MultilevelFPCAFit",
+    "multilevel_fpca",
     "LegendreBasis",
     "LocalPolynomialFit",
     "MeanFit",

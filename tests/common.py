@@ -19,6 +19,13 @@ def curves(seed=0, n=N, t=T, noise=0.3):
     return signal(seed, n, t) + noise * np.random.default_rng([seed, 1]).normal(size=(n, len(t)))
 
 
+def repeated(seed=0, n=N, t=T):
+    """Three curves from each subject, in a row."""
+    own = np.random.default_rng([seed, 3]).normal(size=(n, 2)) * [1, 0.5] @ [t**0, np.cos(5 * t)]
+    noise = curves(seed, n, t) - signal(seed, n, t)
+    return signal(seed, n, t)[np.arange(n) // 3] + own + noise
+
+
 def gaps(seed=0, shape=(N, P), share=0.25):
     """A mask that is False at about this share of the values."""
     return np.random.default_rng([seed, 2]).uniform(size=shape) > share

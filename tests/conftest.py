@@ -107,6 +107,7 @@ GROUPS = {
     "smooth": "smooth|bi_resolution",
     "face": "^(test_)?(derivative_|multivariate_)?fpca(?!-gaps|-em|_gaps)",
     "glm": "^(test_)?glm",
+    "multilevel": "multilevel",
     "responses": "function_on",
     "docs": "test_docs",
     "repeated": "repeated",

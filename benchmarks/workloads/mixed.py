@@ -1,26 +1,21 @@
 """A Gaussian process for each subject."""
 
-import shutil
-import subprocess
 from typing import Any
 
 import numpy as np
 
 import jfda
 from benchmarks.harness import Peer, Timed, Workload
+from benchmarks.r import in_r
 
 VISITS = 8
 
 # corGaus is exp(-(d / range)^2), and its nugget is the noise's share of the variance.
-NLME = """
-if (!requireNamespace("nlme", quietly = TRUE)) quit(status = 3)
-d <- read.table(file("stdin"), col.names = c("y", "z", "id", "time"))
-correlation <- nlme::corGaus(form = ~ time | id, nugget = TRUE)
-seconds <- system.time(fit <- nlme::gls(y ~ z, d, correlation = correlation))[["elapsed"]]
+GLS = "gls(y ~ z, data.frame(y, z, id, time), corGaus(form = ~ time | id, nugget = TRUE))"
+ANSWER = """{
 found <- coef(fit$modelStruct$corStruct, unconstrained = FALSE)
-variances <- fit$sigma^2 * c(1 - found[2], found[2])
-cat(format(c(seconds, coef(fit), variances, found[1] / sqrt(2), fit$logLik / nrow(d)), digits = 15))
-"""
+c(coef(fit), fit$sigma^2 * c(1 - found[2], found[2]), found[1] / sqrt(2), fit$logLik / length(y))
+}"""
 
 
 def visits(scale: float) -> dict[str, Any]:
@@ -30,17 +25,7 @@ def visits(scale: float) -> dict[str, Any]:
 
 
 def nlme(data: Any) -> Timed:
-    if not shutil.which("Rscript"):
-        raise ImportError("R is not installed")
-    rows = "\n".join(" ".join(map(str, row)) for row in zip(*data.values(), strict=True))
-    run = subprocess.run(
-        ["Rscript", "-e", NLME], input=rows, capture_output=True, text=True, check=False
-    )
-    if run.returncode == 3:
-        raise ImportError("nlme is not installed")
-    run.check_returncode()
-    seconds, *answer = map(float, run.stdout.split())
-    return Timed(answer, seconds)
+    return in_r("nlme", GLS, ANSWER, **data)
 
 
 def answer(fit: Any, data: Any) -> np.ndarray:

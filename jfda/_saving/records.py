@@ -11,6 +11,8 @@ from jfda.basis import BSplineBasis, Curves, FourierBasis, LegendreBasis, PSplin
 from jfda.basis._internal import Joined, Placement, Surface
 from jfda.decomposition._joint.deletion import Selection
 from jfda.decomposition._joint.result import JointFPCAFit
+from jfda.decomposition._multilevel.model import MultilevelModel
+from jfda.decomposition._multilevel.result import Level, MultilevelFPCAFit
 from jfda.decomposition._shared.model import Model
 from jfda.decomposition._shared.result import FPCAFit
 from jfda.kernels import Constant, Linear, Matern, Product, SquaredExponential, Sum
@@ -54,7 +56,10 @@ RECORDS: dict[str, Any] = {
     "core.Spectrum": Spectrum,
     "decomposition.FPCAFit": FPCAFit,
     "decomposition.JointFPCAFit": JointFPCAFit,
+    "decomposition.Level": Level,
     "decomposition.Model": Model,
+    "decomposition.MultilevelFPCAFit": MultilevelFPCAFit,
+    "decomposition.MultilevelModel": MultilevelModel,
     "decomposition.Selection": Selection,
     "regression.Bilinear": Bilinear,
     "regression.Candidates": Candidates,

@@ -10,6 +10,8 @@ if _typing.TYPE_CHECKING:
     from jfda.decomposition._fpca.multivariate import multivariate_fpca
     from jfda.decomposition._joint.api import joint_fpca
     from jfda.decomposition._joint.result import JointFPCAFit
+    from jfda.decomposition._multilevel.api import multilevel_fpca
+    from jfda.decomposition._multilevel.result import Level, MultilevelFPCAFit, MultilevelScores
     from jfda.decomposition._penalized.api import penalized_fpca
     from jfda.decomposition._shared.result import FPCAFit
 else:
@@ -21,6 +23,8 @@ else:
             "_fpca.multivariate": "multivariate_fpca",
             "_joint.api": "joint_fpca",
             "_joint.result": "JointFPCAFit",
+            "_multilevel.api": "multilevel_fpca",
+            "_multilevel.result": "Level MultilevelFPCAFit MultilevelScores",
             "_penalized.api": "penalized_fpca",
             "_shared.result": "FPCAFit",
         },
@@ -30,6 +34,10 @@ else:
 __all__ = [
     "FPCAFit",
     "JointFPCAFit",
+    "Level",
+    "MultilevelFPCAFit",
+    "MultilevelScores",
+    "multilevel_fpca",
     "derivative_fpca",
     "fpca",
     "joint_fpca",

@@ -9,7 +9,8 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jfda._core.inputs import checks
-from jfda._core.inputs.containers import header_times, unpacked
+from jfda._core.inputs.containers import unpacked
+from jfda._core.inputs.headers import read_headers
 from jfda._core.inputs.sample import read_times
 
 FLOATS = (np.float64, np.float32)
@@ -33,10 +34,10 @@ class CurveEstimator(BaseEstimator):
 
     def _validated(self, *data: Any, **options: Any) -> Any:
         data = tuple(map(_unmasked, data))
-        headers = header_times(data[0].columns) if hasattr(data[0], "columns") else None
+        headers, timed = read_headers(getattr(data[0], "columns", []))
         if options.get("reset", True):
-            self._headers = None if headers is None or np.isnan(headers).any() else headers
-        elif headers is not None and self._headers is not None:
+            self._headers = headers if timed and not np.isnan(headers).any() else None
+        elif timed and self._headers is not None:
             data = (unpacked(data[0], self._headers, None, "X")[0],)
         return validate_data(self, *data, dtype=FLOATS, ensure_all_finite="allow-nan", **options)
 

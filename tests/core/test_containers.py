@@ -10,7 +10,7 @@ import jfda.sklearn
 from jfda import FitWarning
 from jfda._core.inputs.sample import read_sample
 
-from common import K, N, P, T, close, curves, gaps
+from common import K, N, P, T, close, curves, gaps, signal
 
 Y = curves()
 FRAME = pd.DataFrame(Y, columns=T)
@@ -98,3 +98,47 @@ def test_one_row_of_padded_times_is_a_shorter_curve():
     close(jfda.smooth(y, t, basis=K, lam=1e-4).curves.coefficients, short.coefficients)
     with pytest.raises(ValueError, match=r"t\[20\] is NaN"):
         jfda.smooth(Y[0], t)
+
+
+def test_words_around_the_numbers_of_headers():
+    months = np.r_[0:20, 24:64:4]
+    for spelling in "month_{}", "{} nm", "{},0":
+        frame = pd.DataFrame(Y, columns=[spelling.format(m) for m in months])
+        same(read_sample(frame, None), Y, months)
+    counted = pd.DataFrame(Y).add_prefix("w")
+    same(read_sample(counted[sorted(counted)], None, usual=T), Y, T)
+    with pytest.warns(FitWarning, match="column 'subject' of y"):
+        same(read_sample(counted.assign(subject=7), None), Y, np.linspace(0, 1, P))
+
+
+def test_dates_and_clock_times_as_text_and_the_headers_of_a_pivot():
+    stamps = pd.Timestamp("2020-01-01 22:00") + pd.to_timedelta(np.arange(P) ** 2, "min")
+    for headers in stamps.astype(str), stamps.strftime("%H:%M"), stamps.to_period("min"):
+        t = read_sample(pd.DataFrame(Y, columns=headers), None).t
+        close(t - t[0], 60 * np.arange(P) ** 2)
+    same(read_sample(pd.concat({"height": FRAME}, axis=1), None), Y, T)
+    same(read_sample([row for _, row in FRAME.iterrows()], None), Y, T)
+    with pytest.warns(FitWarning, match="a row for each 'time'"):
+        read_sample(
+            FRAME.set_axis([f"s{chr(97 + i)}" for i in range(N)]).T.rename_axis("time"), None
+        )
+
+
+def test_variables_are_matched_by_their_labels():
+    ids = [f"s{i}" for i in range(N)]
+    a, b = FRAME.set_axis(ids), pd.DataFrame(Y**2, ids, T)
+    expected = jfda.multivariate_fpca([a, b], n_components=2, basis=K)
+    with pytest.warns(FitWarning, match="same labels in different orders"):
+        found = jfda.multivariate_fpca([a, b[::-1]], n_components=2, basis=K)
+    close(found.scores, expected.scores)
+    with pytest.warns(FitWarning, match="same labels in different orders"):
+        close(found.transform([a, b[::-1]]), expected.scores)
+
+
+def test_what_would_decide_the_components_by_mistake_is_named():
+    with pytest.warns(FitWarning, match="curve 3 of y holds"):
+        jfda.fpca(np.where(np.arange(N)[:, None] == 3, 1000 * Y, Y), T, 2, basis=K)
+    with pytest.warns(FitWarning, match=r"ys\[1\] is all but pure noise"):
+        jfda.multivariate_fpca([Y, Y - signal()], T, 2, basis=K, weights="variance")
+    with pytest.warns(FitWarning, match="Are both in the same unit"):
+        jfda.penalized_fpca(Y, 100 * T, 2, basis=K, period=1)

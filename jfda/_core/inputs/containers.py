@@ -6,13 +6,14 @@ import numpy as np
 
 from jfda._core.inputs import checks
 from jfda._core.inputs.dataset import Dataset
+from jfda._core.inputs.headers import read_headers
 from jfda._core.results.fit import Fit
 from jfda._core.results.status import warn
 from jfda._core.runtime.precision import is_traced
 
 #: Headers stand for given times if none is further from its own than this share of the least step.
 _ROUNDED_HEADER = 0.25
-_LONG_TABLE = {"id", "subject"}, {"t", "time"}
+_ID_NAMES, _TIME_NAMES = {"id", "subject"}, {"t", "time", "wavelength", "wavenumber"}
 
 
 def unpacked(y: Any, t: Any, mask: Any, name: str, usual: Any = None) -> tuple[Any, Any, Any]:
@@ -27,6 +28,10 @@ def unpacked(y: Any, t: Any, mask: Any, name: str, usual: Any = None) -> tuple[A
         return y.y, y.t if t is None else t, mask
     if hasattr(y, "columns") or _is_series(y):
         return _from_frame(y, t, mask, name, usual)
+    if t is None and isinstance(y, list | tuple) and y and all(map(_is_series, y)):
+        found = [read_headers(row.index, of_series=True) for row in y]
+        if all(timed for _, timed in found):
+            return y, [times for times, _ in found], mask
     return y, usual if t is None else t, mask
 
 
@@ -36,13 +41,9 @@ def _is_series(value: Any) -> bool:
 
 def _from_frame(y: Any, t: Any, mask: Any, name: str, usual: Any) -> tuple[Any, Any, Any]:
     headers = y.index if _is_series(y) else y.columns
-    own, given = header_times(headers, _is_series(y)), usual if t is None else t
+    (own, timed), given = read_headers(headers, _is_series(y)), usual if t is None else t
     if own is None:
-        if all(kinds & {str(header).lower() for header in headers[:8]} for kinds in _LONG_TABLE):
-            raise ValueError(
-                f"{name} looks like a long table, with a row for each reading. "
-                f"jfda.io.read_curves({name}) turns it into curves"
-            )
+        _check_layout(y, headers, name, given)
         return y, given, mask
     index = np.flatnonzero(~np.isnan(own))
     if len(index) < len(own):
@@ -51,7 +52,9 @@ def _from_frame(y: Any, t: Any, mask: Any, name: str, usual: Any) -> tuple[Any, 
         others = [repr(headers[int(i)]) for i in np.flatnonzero(np.isnan(own))]
         warn(f"{checks.listing(others, 'column')} of {name}: not a time, and so left out")
     own = own[index]
-    if given is None:
+    if not timed:
+        index = index[np.argsort(own, kind="stable")] if t is None and _shuffled(own) else index
+    elif given is None:
         given = own
     elif not is_traced(given) and not checks.is_ragged(given) and np.ndim(given) == 1:
         times = checks.times(given)
@@ -67,27 +70,24 @@ def _from_frame(y: Any, t: Any, mask: Any, name: str, usual: Any) -> tuple[Any, 
     return taken, given, mask
 
 
-def header_times(headers: Any, of_series: bool = False) -> np.ndarray | None:
-    """The time in each header, or NaN. None unless most hold one, and are more than positions."""
-    try:
-        times = np.asarray(checks.times(headers))
-    except (TypeError, ValueError):
-        times = np.array([_number(header) for header in headers])
-    found = times[np.isfinite(times)]
-    if times.ndim != 1 or len(found) < 2 or 2 * len(found) <= len(times):
-        return None
-    positions = np.array_equal(times, np.arange(len(times)))
-    if of_series and headers.name is None and headers.dtype.kind in "iu":
-        positions = bool((np.diff(times) == 1).all())  # some rows of a longer table
-    repeats = len(np.unique(found)) < len(found) and of_series
-    return None if positions or repeats else np.where(np.isfinite(times), times, np.nan)
+def _shuffled(numbers: np.ndarray) -> bool:
+    return not (np.diff(numbers) > 0).all() and not (np.diff(numbers) < 0).all()
 
 
-def _number(header: Any) -> float:
-    try:
-        return float(header)
-    except (TypeError, ValueError):
-        return np.nan
+def _check_layout(y: Any, headers: Any, name: str, t: Any) -> None:
+    """A frame whose headers are no times may not have a curve in each row."""
+    words = {str(header).lower() for header in headers[:8]}
+    if words & _ID_NAMES and words & _TIME_NAMES:
+        raise ValueError(
+            f"{name} looks like a long table, with a row for each reading. "
+            f"jfda.io.read_curves({name}) turns it into curves"
+        )
+    rows = str(getattr(getattr(y, "index", None), "name", "")).lower()
+    if t is None and not _is_series(y) and (found := ({rows} | words) & _TIME_NAMES):
+        warn(
+            f"{name} seems to have a row for each {min(found)!r}, but each row was fitted as a "
+            f"curve. If the columns are the curves, use jfda.io.read_curves({name}) or {name}.T"
+        )
 
 
 def _matching(own: np.ndarray, times: np.ndarray) -> np.ndarray | None:

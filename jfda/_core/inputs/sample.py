@@ -135,6 +135,11 @@ class Sample:
         y, mask = _columns((self.y, self.mask if gaps else None), np.flatnonzero(keep))
         return dataclasses.replace(self, y=y, t=self.t[keep], mask=mask)
 
+    def observed_columns(self) -> tuple["Sample", np.ndarray]:
+        """The curves without the shared times at which none is observed, and which are left."""
+        keep = np.ones(len(self.t), bool) if self.coverage is None else self.coverage.counts > 0
+        return self.columns(keep), keep
+
     def rows(self, index: np.ndarray) -> "Sample":
         """Some of the curves."""
         y, mask = take_rows(self.y, index), take_rows(self.mask, index)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jfda._core.inputs.labels import matching_rows, taken
 from jfda._core.inputs.sample import Sample, read_sample
 from jfda._core.results.status import warn
 
@@ -76,6 +77,16 @@ def _has_channels_last(ys: Any, ts: Any, name: str) -> bool:
     return False
 
 
+def in_one_order(ys: list[Any], ts: list[Any], masks: list[Any], names: list[str]) -> Any:
+    """The curves, times and masks of each variable, with labelled rows in the same order."""
+    found = []
+    for j, (y, t, mask) in enumerate(zip(ys, ts, masks, strict=True)):
+        rows = matching_rows(dict(zip(names[:j], ys[:j], strict=True)), y, names[j])
+        t, mask = (x if rows is None or np.ndim(x) < 2 else taken(x, rows) for x in (t, mask))
+        found.append((taken(y, rows), t, mask))
+    return zip(*found, strict=True)
+
+
 def read_variables(ys: Any, ts: Any, masks: Any, name: str = "ys") -> list[Sample]:
     """One checked sample for each variable."""
     if _has_channels_last(ys, ts, name):
@@ -83,6 +94,6 @@ def read_variables(ys: Any, ts: Any, masks: Any, name: str = "ys") -> list[Sampl
     ys = variables(ys, name)
     masks = [None] * len(ys) if masks is None else variables(masks, "mask", len(ys))
     names = [f"{name}[{i}]" for i in range(len(ys))]
-    samples = list(map(read_sample, ys, times_of(ts, len(ys)), masks, names))
+    samples = list(map(read_sample, *in_one_order(ys, times_of(ts, len(ys)), masks, names), names))
     require_same_curves(samples)
     return samples

@@ -82,3 +82,14 @@ def _product(rows: Any, matrix: Any) -> Any:
 
 
 _small_product, _large_product = anywhere(_product), kernel()(_product)
+
+
+def group_sums(rows: Any, codes: Any, groups: int) -> Any:
+    """The sum of the rows with each code, in either namespace."""
+    if namespace(rows, codes) is not np:
+        return jax.ops.segment_sum(rows, codes, groups)
+    order, counts = np.argsort(codes, kind="stable"), np.bincount(codes, minlength=groups)
+    sums = np.zeros((groups, *rows.shape[1:]), rows.dtype)
+    if len(rows):
+        sums[counts > 0] = np.add.reduceat(rows[order], (counts.cumsum() - counts)[counts > 0])
+    return sums

@@ -22,12 +22,15 @@ from jfda.decomposition._shared.result import FPCAFit
 
 def by_face(whole: Sample, options: FPCAOptions) -> tuple[FPCAFit, Any]:
     """The fit, and the share of the variance that its basis misses."""
-    keep = np.ones(len(whole.t), bool) if whole.coverage is None else whole.coverage.counts > 0
-    sample = whole.columns(keep)
-    plan = FacePlan.of(sample, options, whole)
-    plan.count(sample.count)
-    solved = _complete(sample, plan) if sample.mask is None else _with_gaps(sample, plan)
+    sample, keep = whole.observed_columns()
+    solved = fitted(sample, FacePlan.of(sample, options, whole))
     return on_all_times(solved.fit, whole.t, keep), solved.missed
+
+
+def fitted(sample: Sample, plan: FacePlan) -> Solved:
+    """FACE on curves of which some are observed at every time."""
+    plan.count(sample.count)
+    return _complete(sample, plan) if sample.mask is None else _with_gaps(sample, plan)
 
 
 def reducer(plan: FacePlan, shift: Any) -> Reducer:
@@ -40,7 +43,8 @@ def _complete(sample: Sample, plan: FacePlan) -> Solved:
     shift, n = plan.shift(sample.y), sample.count
     z, moments = reduce_rows(reducer(plan, shift), sample.y, sample.dtype, sample.valid)
     solved = plan.solve(moments, shift, n, np.full(len(sample.t), n), None)
-    return solved._replace(fit=solved.fit._replace(scores=scores(z, solved.centre, solved.from_z)))
+    fit = solved.fit._replace(scores=scores(z, solved.centre, solved.from_z))
+    return solved._replace(fit=fit, z=z)
 
 
 def _with_gaps(sample: Sample, plan: FacePlan) -> Solved:

@@ -53,6 +53,8 @@ class Solved(NamedTuple):
     centre: Any
     from_z: Any
     missed: Any
+    #: The curves' z, if all are complete.
+    z: Any = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,16 +123,18 @@ class FacePlan:
             return np.zeros(y.shape[1], self.dtype)
         return near_mean(y, self.dtype)
 
-    def solve(self, moments: Moments, shift: Any, n: int, counts: Any, modes: int | None) -> Solved:
-        """`counts` holds the curves observed at each time, and `modes` is EM's rank if it ran."""
-        options, grid = self.options, self.face_grid.grid
+    def smoothed(self, moments: Moments, shift: Any, share: Any, center: bool) -> FaceSolution:
+        """The smoothed covariance of curves of whose values this share was observed."""
+        options = self.options
         choices = [options.choice.scaled(unit, self.dtype) for unit in self.log_units]
         choice = jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *choices)
-        counts, flags = (
-            counts.astype(self.dtype),
-            (options.center, options.debias, options.derivative > 0),
-        )
-        face = solve(moments, shift, counts.mean() / n, self.face_grid, choice, *flags)
+        flags = center, options.debias, options.derivative > 0
+        return solve(moments, shift, share, self.face_grid, choice, *flags)
+
+    def solve(self, moments: Moments, shift: Any, n: int, counts: Any, modes: int | None) -> Solved:
+        """`counts` holds the curves observed at each time, and `modes` is EM's rank if it ran."""
+        options, grid, counts = self.options, self.face_grid.grid, counts.astype(self.dtype)
+        face = self.smoothed(moments, shift, counts.mean() / n, options.center)
         k, most = self.count(n)
         k = k or count_for(face.components.shares, options.pve, most)
         leading = scoring(face, self.face_grid, k=k, method=options.scores)

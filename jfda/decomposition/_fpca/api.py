@@ -12,7 +12,6 @@ from jfda._types import BasisLike, CurvesLike, PenaltyLike, Times
 from jfda.basis import Difference
 from jfda.basis._internal import read_penalty
 from jfda.decomposition._face.api import by_face
-from jfda.decomposition._fpca.vetting import vetted
 from jfda.decomposition._shared.options import (
     FPCAOptions,
     Lam,
@@ -22,6 +21,7 @@ from jfda.decomposition._shared.options import (
     read_pve,
 )
 from jfda.decomposition._shared.result import FPCAFit
+from jfda.decomposition._shared.vetting import vetted
 from jfda.decomposition._sparse.api import by_likelihood
 from jfda.smoothing._linear.defaults import UNPENALISED
 

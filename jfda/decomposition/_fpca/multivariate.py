@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -10,6 +11,7 @@ from jfda._core.inputs import checks
 from jfda._core.inputs.sample import Sample
 from jfda._core.inputs.variables import each, read_variables
 from jfda._core.results.entry import estimator
+from jfda._core.results.status import warn
 from jfda._core.runtime.precision import (
     is_traced,
     on_host,
@@ -20,6 +22,9 @@ from jfda.decomposition._fpca.derivative import ADDITIVE, read_options
 from jfda.decomposition._fpca.joining import Alone, joined, truncated, whole
 from jfda.decomposition._shared.options import Lam, Method, read_pve
 from jfda.decomposition._shared.result import FPCAFit
+
+#: Chance gives the smoothed covariance of pure noise nearly this share of the noise's variance.
+_LEAST_SIGNAL = 0.03
 
 
 @estimator
@@ -86,7 +91,23 @@ def multivariate_fpca(
 
     own = {"basis": basis, "lam": lam, "method": method, "truncate": truncate}
     lists = [each(value, name, len(samples)) for name, value in own.items()]
-    return joined(list(map(alone, samples, *lists)), given, n_components, pve)
+    parts = list(map(alone, samples, *lists))
+    for sample, part in zip(samples, parts, strict=True):
+        if given is None and _is_noise(part):
+            warn(
+                f'{sample.name} is all but pure noise, and weights="variance" gives that as much '
+                "weight as the other variables have. Leave it out, or pass weights"
+            )
+    return joined(parts, given, n_components, pve)
+
+
+def _is_noise(part: Alone) -> bool:
+    model = part.model
+    if is_traced(model):
+        return False
+    factor, noise = jax.device_get((model.factor, model.noise_variance))
+    values = model.mean.basis._values(np.linspace(0, 1, 101)) @ factor
+    return bool(np.sum(values**2) / len(values) < _LEAST_SIGNAL * noise)
 
 
 def _read_weights(weights: Any, number: int) -> Any:

@@ -36,8 +36,8 @@ Bases: TypeAlias = BasisLike | Sequence[BasisLike] | NDArray[np.integer]
 @estimator
 def joint_fpca(
     y: CurvesLike,
-    t: Times | None,
-    n_components: int,
+    t: Times | None = None,
+    n_components: int | None = None,
     *,
     mean_basis: Bases,
     basis: Bases,

@@ -73,12 +73,10 @@ def penalized_fpca(
     (4,)
     """
     several, penalty = _lists_variables(y), read_penalty(penalty)
-    if n_components is None:
-        raise TypeError("n_components must be an integer, since components are found one by one")
+    wholes = read_variables(y, t, mask, "y") if several else [read_sample(y, t, mask)]
     k = checks.integer(n_components, "n_components", 1)
     checks.option(form, "form", ("variance", "norm"))
     choice = _read_lam(lam, lam_grid, k, form)
-    wholes = read_variables(y, t, mask, "y") if several else [read_sample(y, t, mask)]
     wholes = [whole.with_gaps() for whole in wholes]
     parts = [completed(whole, k) for whole in wholes]
     samples, degrees = [part.sample for part in parts], [penalty._degree] * len(parts)

@@ -18,20 +18,18 @@ from jfda._core.runtime.chunks import chunk_size, sum_in_chunks
 from jfda._core.runtime.compile import kernel
 from jfda._core.runtime.host import anywhere
 from jfda._core.runtime.padding import pad_rows, padded_size
-from jfda._core.runtime.precision import constant, namespace, unit
+from jfda._core.runtime.precision import namespace
 from jfda.basis import Difference
 from jfda.basis._internal import distinct_times
 from jfda.decomposition._face.api import by_face
 from jfda.decomposition._shared.model import masked_products
 from jfda.decomposition._shared.options import FPCAOptions, method_for, read_lam
 from jfda.decomposition._shared.result import FPCAFit
+from jfda.decomposition._shared.rounding import on_grid
 from jfda.decomposition._sparse.api import by_likelihood
 
 #: The working fit has this many components beyond those wanted, if the data have room for them.
 _SPARE_COMPONENTS = 6
-#: That grid has this many times for each point of a curve, so that about half are observed, and
-#: at least that many, so that rounding moves no time far.
-_TIMES_PER_POINT, _LEAST_TIMES = 1.5, 41
 
 
 class Completed(NamedTuple):
@@ -56,11 +54,10 @@ def completed(whole: Sample, k: int) -> Completed:
     """For k components. Times at which no curve is observed are left out, not filled."""
     whole.require_points()
     if whole.t.ndim == 2:
-        return completed(_on_grid(whole), k)._replace(keep=None)
+        return completed(on_grid(whole), k)._replace(keep=None)
     if (keep := whole.shared_columns()) is not None:
         return Completed(sample=whole.columns(keep), keep=keep)
-    n, p = whole.y.shape
-    room = min(n - 1, distinct_times(whole) // 2)
+    room = min(len(whole.y) - 1, distinct_times(whole) // 2)
     options = FPCAOptions(
         n_components=max(min(k + _SPARE_COMPONENTS, room), 1),
         pve=1.0,
@@ -71,35 +68,10 @@ def completed(whole: Sample, k: int) -> Completed:
     by_method = by_face if method_for(whole, options) == "face" else by_likelihood
     working = by_method(whole, options)[0]
     announce(working.status)
-    keep = np.ones(p, bool) if whole.coverage is None else whole.coverage.counts > 0
-    some = whole.columns(keep)
+    some, keep = whole.observed_columns()
     y, missing = _filled(some.y, some.mask, working.inverse_transform(working.scores)(some.t))
     sample = dataclasses.replace(some, y=y, mask=None)
     return Completed(sample=sample, keep=keep, working=working, missing=missing)
-
-
-def _on_grid(sample: Sample) -> Sample:
-    """Each value at the nearest of some times, which are denser where the data are."""
-    (n, p), times, xp = sample.y.shape, constant(sample.observed_times), namespace(sample.t)
-    points = p if sample.coverage is None else sample.coverage.counts.sum() / n
-    shares = np.linspace(0, 1, max(round(_TIMES_PER_POINT * points), _LEAST_TIMES))
-    grid = xp.nanquantile(times, shares)
-    if xp is np:  # and evenly spread as well, so that no cell is wide
-        grid = np.unique(np.interp(shares, (shares + (grid - grid[0]) / np.ptp(grid)) / 2, grid))
-    cells = xp.searchsorted((grid[1:] + grid[:-1]) / 2, xp.where(xp.isnan(sample.t), 0, sample.t))
-    y, mask = _averaged(sample.y, sample.mask, cells, size=len(grid))
-    return dataclasses.replace(sample, y=y, t=grid, mask=mask)
-
-
-@anywhere
-def _averaged(y: Any, mask: Any, cells: Any, *, size: int) -> tuple[Any, Any]:
-    xp, n = namespace(y, mask, cells), len(y)
-    index = (size * np.arange(n)[:, None] + cells).ravel()
-    length = {"minlength" if xp is np else "length": n * size}
-    sums, counts = (
-        xp.bincount(index, x.ravel(), **length) for x in (xp.where(mask, y, 0), 1.0 * mask)
-    )
-    return (sums / unit(counts)).reshape(n, size), counts.reshape(n, size) > 0
 
 
 @anywhere

@@ -16,7 +16,7 @@ from jfda._core.algebra import linalg
 from jfda._core.algebra.diagonalise import diagonalise
 from jfda._core.inputs import checks
 from jfda._core.inputs.sample import Sample
-from jfda._core.results.status import holds
+from jfda._core.results.status import holds, warn
 from jfda._core.runtime.cache import remembered
 from jfda._core.runtime.precision import HostArray, constant, is_traced, namespace, to_dtype
 from jfda._core.runtime.pytree import Pytree
@@ -60,6 +60,8 @@ def read_basis(
     if period is None:
         return b_splines(basis, whole, degree, min(distinct_times(sample), _MOST_FUNCTIONS) - 2)
     length = checks.positive(checks.times(period, "period"), "period")
+    if holds(span(whole)[1] - span(whole)[0] > length * len(sample.t) / 2):
+        warn(f"the steps of t are over half of the period, {length}. Are both in the same unit?")
     if isinstance(basis, Basis):
         if not basis.periodic or holds(abs(basis._length / length - 1) > _PERIOD_TOLERANCE):
             raise ValueError(f"{basis!r} does not have period {length}. Give only one of the two")

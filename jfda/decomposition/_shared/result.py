@@ -11,7 +11,13 @@ from numpy.typing import ArrayLike
 from jfda._core.algebra.eigen import leading_eigh
 from jfda._core.inputs import checks
 from jfda._core.inputs.sample import Sample
-from jfda._core.inputs.variables import channels, require_same_curves, times_of, variables
+from jfda._core.inputs.variables import (
+    channels,
+    in_one_order,
+    require_same_curves,
+    times_of,
+    variables,
+)
 from jfda._core.optimise.search import Path
 from jfda._core.results import bands
 from jfda._core.results.fit import Fit
@@ -155,7 +161,9 @@ class FPCAFit(Fit):
             else [mask] * several
         )
         names = [f"y[{i}]" for i in range(several)] if self._several else ["y"]
-        samples = list(map(Model.read, self._models, ys, self._times(t), masks, names))
+        samples = list(
+            map(Model.read, self._models, *in_one_order(ys, self._times(t), masks, names), names)
+        )
         require_same_curves(samples)
         return self._scored(samples)
 

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from jfda._core.inputs import checks
-from jfda._core.results.status import warn
+from jfda._core.inputs.labels import matching_rows
+from jfda._core.inputs.labels import taken as taken
 from jfda._core.runtime.precision import is_traced
 
 
@@ -24,38 +25,7 @@ def in_order_of(x: Mapping[str, Any], **others: Any) -> tuple[Any, ...]:
 
 def row_order(x: Mapping[str, Any], value: Any, label: str) -> np.ndarray | None:
     """The rows of `value` that match those of the first labelled predictor. None keeps them."""
-    if not hasattr(value, "iloc"):
-        return None
-    indices = {name: one.index for name, one in x.items() if hasattr(one, "iloc")}
-    if not indices:
-        return None
-    name = next((name for name in indices if not _is_default(indices[name])), next(iter(indices)))
-    ours, theirs = value.index, indices[name]
-    if len(ours) != len(theirs) or ours.equals(theirs) or ours.nlevels != theirs.nlevels:
-        return None
-    both, default = f"{label} and x[{name!r}]", _is_default(ours) or _is_default(theirs)
-    shared = ours.isin(theirs)
-    same = shared.all() and theirs.isin(ours).all()
-    if same and not default and ours.is_unique:
-        warn(f"{both} have the same labels in different orders. {label} was put in the other's")
-        return ours.get_indexer(theirs)
-    if same or (shared.any() and not default):
-        cause = "one index is the default range" if default else "some labels repeat"
-        warn(
-            f"{both} label their rows differently, but were matched by position, since "
-            f"{cause if same else 'not all labels are in both'}. Align them with .loc, or pass "
-            "arrays if the positions are right"
-        )
-    return None
-
-
-def taken(value: Any, rows: np.ndarray | None) -> Any:
-    """These rows of a pandas object, an array or a list."""
-    if rows is None:
-        return value
-    if isinstance(value, list | tuple):
-        return [value[i] for i in rows]
-    return getattr(value, "iloc", value)[rows]
+    return matching_rows({f"x[{name!r}]": one for name, one in x.items()}, value, label)
 
 
 def is_by_row(option: Any) -> bool:
@@ -87,7 +57,3 @@ def require_present(value: Any, label: str) -> None:
             f"{label}{checks.position(missing)} is {kind}: it has no value in {missing.sum():,} of "
             f"the {missing.size:,} rows. Drop those rows, or in glm give them weights of 0"
         )
-
-
-def _is_default(index: Any) -> bool:
-    return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))

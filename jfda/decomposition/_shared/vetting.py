@@ -9,7 +9,8 @@ import numpy as np
 
 from jfda._core.inputs.sample import Sample
 from jfda._core.results.status import known, warn
-from jfda._core.runtime.precision import is_traced
+from jfda._core.runtime.host import anywhere
+from jfda._core.runtime.precision import is_traced, unit
 from jfda.basis._internal import observed_products, unobserved
 from jfda.decomposition._shared.options import FPCAOptions
 from jfda.decomposition._shared.result import FPCAFit, describe
@@ -19,6 +20,8 @@ from jfda.decomposition._shared.result import FPCAFit, describe
 _MOST_MISSED, _MOST_MISSED_IF_CHOSEN = 0.1, 0.25
 #: This share of the components' variance may lie where there are no data.
 _MOST_UNOBSERVED = 0.1
+#: Among this many curves or more, one may hold that share of the variance.
+_ENOUGH_CURVES, _MOST_OF_ONE_CURVE = 15, 0.8
 
 
 def vetted(
@@ -26,15 +29,37 @@ def vetted(
 ) -> FPCAFit:
     """The fit with these options, or with lam="auto" if they allow that to mend a fault."""
     result, missed = fit(options)
-    if is_traced(result, missed) or known(result.status):
-        return result
-    faults = [_too_coarse(jax.device_get(missed), options), _extrapolated(result, sample, options)]
-    if any(faults) and options.falls_back:
+    if options.falls_back and _faults(result, missed, sample, options):
         choice = options.choice._replace(method="auto")
         return vetted(fit, sample, dataclasses.replace(options, choice=choice, falls_back=False))
-    for fault in filter(None, faults):
-        warn(fault)
+    vet(result, missed, sample, options)
     return result
+
+
+def vet(fit: FPCAFit, missed: Any, sample: Sample, options: FPCAOptions) -> None:
+    """Warn of each fault."""
+    for fault in _faults(fit, missed, sample, options):
+        warn(fault)
+    if not is_traced(fit) and not known(fit.status) and len(fit.scores) >= _ENOUGH_CURVES:
+        curve, share = jax.device_get(_largest_share(fit.scores, fit.explained_variance_ratio))
+        if share > _MOST_OF_ONE_CURVE:
+            warn(
+                f"curve {curve} of {sample.name} holds {share:.0%} of all the variance, and so "
+                "decides the components. Check its units, or leave it out"
+            )
+
+
+@anywhere
+def _largest_share(scores: Any, shares: Any) -> tuple[Any, Any]:
+    squares = (scores[:, 0] / unit(abs(scores[:, 0]).max())) ** 2
+    return squares.argmax(), shares[0] * squares.max() / unit(squares.sum())
+
+
+def _faults(fit: FPCAFit, missed: Any, sample: Sample, options: FPCAOptions) -> list[str]:
+    if is_traced(fit, missed) or known(fit.status):
+        return []
+    faults = _too_coarse(jax.device_get(missed), options), _extrapolated(fit, sample, options)
+    return [fault for fault in faults if fault]
 
 
 def _too_coarse(missed: float, options: FPCAOptions) -> str | None:

@@ -1,0 +1,64 @@
+"""Match the rows of several arguments by their labels: a pandas index, or a `Dataset`'s ids."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jfda._core.inputs.dataset import Dataset
+from jfda._core.results.status import warn
+
+
+def matching_rows(others: Mapping[str, Any], value: Any, label: str) -> np.ndarray | None:
+    """The rows of `value` that match those of the first of `others` to have labels.
+
+    None keeps them as they are.
+    """
+    indices = {name: index for name, one in others.items() if (index := _labels(one)) is not None}
+    if not indices or (ours := _labels(value)) is None:
+        return None
+    name = next((name for name in indices if not _is_default(indices[name])), next(iter(indices)))
+    if len(ours) != len(theirs := indices[name]) or ours == theirs:
+        return None
+    both, default = f"{label} and {name}", _is_default(ours) or _is_default(theirs)
+    position = {key: i for i, key in enumerate(ours)}
+    same = position.keys() == set(theirs)
+    if same and not default and len(position) == len(ours):
+        warn(f"{both} have the same labels in different orders. {label} was put in the other's")
+        return np.array([position[key] for key in theirs])
+    if same or (position.keys() & theirs and not default):
+        cause = "one index is the default range" if default else "some labels repeat"
+        warn(
+            f"{both} label their rows differently, but were matched by position, since "
+            f"{cause if same else 'not all labels are in both'}. Align them with .loc, or pass "
+            "arrays if the positions are right"
+        )
+    return None
+
+
+def matched(others: Mapping[str, Any], value: Any, label: str) -> Any:
+    """`value` with its rows in that order."""
+    return taken(value, matching_rows(others, value, label))
+
+
+def taken(value: Any, rows: np.ndarray | None) -> Any:
+    """These rows of a pandas object, a `Dataset`, an array or a list."""
+    if rows is None:
+        return value
+    if isinstance(value, Dataset):
+        t = value.t if value.t.ndim == 1 else value.t[rows]
+        return dataclasses.replace(value, y=value.y[rows], t=t, ids=value.ids[rows], covariates={})
+    if isinstance(value, list | tuple):
+        return [value[i] for i in rows]
+    return getattr(value, "iloc", value)[rows]
+
+
+def _labels(value: Any) -> list[Any] | None:
+    if isinstance(value, Dataset):
+        return value.ids.tolist()
+    return value.index.tolist() if hasattr(value, "iloc") else None
+
+
+def _is_default(labels: list[Any]) -> bool:
+    return labels == list(range(len(labels)))

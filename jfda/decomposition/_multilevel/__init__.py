@@ -1,0 +1,1 @@
+"""FPCA between and within subjects."""
