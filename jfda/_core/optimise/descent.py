@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jfda._core.algebra import linalg
-from jfda._core.optimise.implicit import at_root
+from jfda._core.optimise.implicit import at_root, held_constant
 from jfda._core.runtime.compile import beyond_gradients
 from jfda._core.runtime.precision import epsilon
 
@@ -60,9 +60,11 @@ def descend(
 
         return jax.jacfwd(scored, has_aux=True)(x)
 
+    fixed = held_constant(gradient, x, warm)
+
     def step(now: _DescentState) -> _DescentState:
         trial = jnp.clip(now.x + now.move, low, high)
-        found = lax.map(lambda nudge: gradient(trial + nudge, now.warm), nudges)
+        found = lax.map(lambda nudge: fixed(trial + nudge, now.warm), nudges)
         slopes, (scores, warms) = lax.stop_gradient(found)
         slope, score, warm = slopes[0], scores[0], jax.tree.map(lambda w: w[0], warms)
         free = ~(((trial <= low) & (slope > 0)) | ((trial >= high) & (slope < 0)))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jfda._core.runtime.compile import beyond_gradients
 from jfda._core.algebra import linalg
 from jfda._core.runtime.precision import precise
 
@@ -45,3 +46,21 @@ def at_root(
         return linalg.solve(jacobian + jnp.diag(flat), target)
 
     return jax.lax.custom_root(pinned, solution, lambda _, x: x, tangent_solve)
+
+
+def held_constant(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
+    """`function` with no derivative in what it closes over, for the loop that finds a solution.
+
+    Stopping the gradient of its results is not enough: JAX still carries tangents into the loop,
+    and cannot then take a second derivative.
+    """
+    if beyond_gradients():
+        return function
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
+    constants, structure = jax.lax.stop_gradient(closed.consts), jax.tree.structure(shapes)
+
+    def call(*arguments: Any) -> Any:
+        leaves = jax.core.eval_jaxpr(closed.jaxpr, constants, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(structure, leaves)
+
+    return call

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jfda._core.algebra import linalg
-from jfda._core.optimise.implicit import at_root
+from jfda._core.optimise.implicit import at_root, held_constant
 from jfda._core.runtime.compile import beyond_gradients
 from jfda._core.runtime.precision import epsilon, ratio
 
@@ -97,8 +97,10 @@ def minimise(
     """
     x, bounds = lax.stop_gradient((x, bounds))
 
+    fixed = held_constant(objective, x)
+
     def rescaled(z: Array) -> tuple[Array, Array]:
-        value, slope = lax.stop_gradient(objective(z / scale))
+        value, slope = fixed(z / scale)
         return value, slope / scale
 
     low, high = bounds * scale
