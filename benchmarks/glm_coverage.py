@@ -99,6 +99,7 @@ def measure(design: Design, truths: dict[str, np.ndarray], runs: int) -> dict[st
     @jax.jit
     def one(x: Any, y: Any, beta: Any) -> Any:
         fit, rows = design.fit(x, y), []
+        curve = fit.test("x").p_value < 0.05
         for new in (True, False):
             (low, high), (lowest, highest) = (
                 fit.band("x", simultaneous=whole, undersmooth=new) for whole in (False, True)
@@ -107,7 +108,8 @@ def measure(design: Design, truths: dict[str, np.ndarray], runs: int) -> dict[st
                 (low <= beta) & (beta <= high),
                 (lowest <= beta) & (beta <= highest),
             )
-            tests = [fit.test(name, undersmooth=new).p_value < 0.05 for name in "zx"]
+            options = {"satterthwaite": new} if isinstance(fit, jfda.MixedModelFit) else {}
+            tests = [fit.test("z", undersmooth=new, **options).p_value < 0.05, curve]
             rows.append([inside.mean(), all_inside.all(), (high - low).mean(), *tests])
         return rows
 

@@ -182,9 +182,8 @@ def test_the_cycles_arrows_end_on_the_curve_with_that_score():
 def test_coefficient_and_residuals():
     fit, y = fitted("glm"), regression.linear(0)[2]
     ax = plot.coefficient(fit, level=0.9)
-    beta, half = fit.coefficients["x"](AT), norm.ppf(0.95) * fit.stderr("x", AT)
-    close(ax.lines[-1].get_ydata(), beta)
-    close(limits(ax.collections[0])[:, 0], [beta - half, beta + half])
+    close(ax.lines[-1].get_ydata(), fit.coefficients["x"](AT))
+    close(limits(ax.collections[0])[:, 0], fit.band("x", AT, 0.9))
     points = plot.residuals(fit, "response").collections[0].get_offsets()
     close(points, np.c_[fit.fitted, y - fit.fitted])
 

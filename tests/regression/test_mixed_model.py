@@ -332,6 +332,7 @@ def test_few_subjects_leave_a_predictor_between_them_few_degrees_of_freedom():
     )
     means = stats.linregress(dose, y.reshape(8, 5).mean(axis=1))
     close(fit.test("dose").p_value, means.pvalue, 2e-3)
+    close(fit.band("dose"), stats.t.interval(0.95, 6, means.slope, means.stderr), 2e-3)
     expected = stats.f.sf((means.slope / means.stderr) ** 2, 1, 38)
     close(fit.test("dose", satterthwaite=False).p_value, expected, 1e-3)
 

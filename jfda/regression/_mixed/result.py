@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
 from jfda._core.inputs.groups import match, read_groups
+from jfda._core.results import bands
 from jfda._core.results.status import holds
 from jfda._core.results.summary import count, figure
 from jfda._core.results.tails import Significance, significance
-from jfda._core.runtime.precision import namespace, precise
+from jfda._core.runtime.precision import namespace, precise, ratio
 from jfda._core.runtime.pytree import Frozen, static, thaw
 from jfda._types import PerName, Predictors, Times
 from jfda.kernels._covariances import Kernel, Product, Sum
@@ -232,12 +233,23 @@ class MixedModelFit(GLMFit):
         return self._single.y - self._random.deleted
 
     def _residual_df(self, loadings: Array) -> Array | None:
-        within, between = super()._residual_df(loadings), self._random.between
-        subjects = int(self._known_codes[: len(self._single.y)].max()) + 1
-        if between is None or within is None or subjects not in _FEW_SUBJECTS:
+        within = super()._residual_df(loadings)
+        if not (subjects := self._few_subjects):
             return within
-        every = self._single.loadings
-        return effective_df(loadings, every, self.dispersion, between, subjects, within)
+        every, between = self._single.loadings, self._random.between
+        return effective_df(loadings, every, self.dispersion, between, subjects, within)  # type: ignore[arg-type]
+
+    def _for_few_subjects(self, half: Array, loadings: Array) -> Array:
+        if not self._few_subjects:
+            return half
+        error = bands.stderr(loadings)
+        return error * bands.student(ratio(half, error), self._residual_df(loadings))
+
+    @property
+    def _few_subjects(self) -> int:
+        """The number of training subjects if errors should allow for it, and otherwise 0."""
+        subjects = int(self._known_codes[: len(self._single.y)].max()) + 1
+        return subjects * (subjects in _FEW_SUBJECTS and self._random.between is not None)
 
     @property
     def _known_codes(self) -> np.ndarray:
