@@ -8,8 +8,9 @@ import pytest
 import scipy.linalg
 
 import jfda
+from jfda.regression._flars.solve import _steps_kept
 
-from common import T, close, curves, gaps
+from common import T, close, compilations, curves, gaps
 
 N, K, STEPS, LAMS = 50, 8, 6, np.logspace(1, -9, 21)
 WEIGHTS = np.trapezoid(np.eye(len(T)), T)
@@ -163,7 +164,8 @@ def test_scalars_start_as_ordinary_lars_and_may_outnumber_the_rows():
     lars_path = pytest.importorskip("sklearn.linear_model").lars_path
     z = np.random.default_rng(0).normal(size=(N, 80))
     y = 3 * z[:, 7] - 2 * z[:, 60] + 0.1 * Y
-    fit = fitted({str(j): column for j, column in enumerate(z.T)}, y)
+    with pytest.warns(jfda.FitWarning, match="t has no effect"):
+        fit = fitted({str(j): column for j, column in enumerate(z.T)}, y)
     _, order, path = lars_path((z - z.mean(axis=0)) / z.std(axis=0), y - y.mean(), max_iter=2)
     assert fit.entry_order[:2] == fit.selected == [str(j) for j in order]
     close(fit.coefficients_at(1)["7"], path[7, 1] / z[:, 7].std())
@@ -273,3 +275,71 @@ def test_the_stroke_data_match_r(shared, reference):
     fit = jfda.flars(x, y, max_steps=9, stop="cv", folds=np.arange(len(y)) // 36)
     assert fit.entry_order[:3] == expected["entry_order"][:3]
     np.testing.assert_allclose(fit.path.cv_rmse, expected["block_cv_rmse_by_step"], rtol=0.02)
+    assert jfda.flars(x, y).selected == expected["entry_order"][:4]
+    assert jfda.flars(x, y, stop="last_cd").step == 10
+
+
+def test_a_step_after_short_ones_has_to_pay_for_all_that_they_admitted():
+    def kept(*cd, stop="cd"):
+        return _steps_kept(fitted().path._replace(cd=jax.numpy.array(cd)), stop)
+
+    assert kept(0.01, 1, 0.02, 0.15, 0.01, 0.01) == 4  # near ties do not end the path
+    assert kept(1, 0.5, 0, 0, 0, 0.15) == 2
+    assert kept(1, 0.5, 0, 0, 0, 0.25) == kept(1, 0.5, 0, 0, 0, 0.15, stop="last_cd") == 6
+
+
+@pytest.mark.parametrize("representation", ["basis", "quadrature", "grid"])
+def test_times_at_which_nothing_was_observed_have_no_weight(representation):
+    seen = (T > 0.3) & (T < 0.9)
+    options = {"representation": representation, "basis": None if representation == "grid" else K}
+    fit = fitted(X | {"x1": np.where(seen, X["x1"], np.nan)}, **options)
+    assert "x1" in fit.selected
+    close(fit.predict(X | {"x1": np.where(seen, X["x1"], 100)}), fit.predict(X))
+    if representation != "quadrature":
+        step = np.trapezoid(fit.coefficients["x1"](T[seen]), T[seen])
+        close(fit.predict(X | {"x1": X["x1"] + 1}) - fit.predict(X), np.full(N, step))
+
+
+def test_narrow_peaks_are_predicted_about_as_well_as_by_partial_least_squares():
+    pls = pytest.importorskip("sklearn.cross_decomposition").PLSRegression
+    rng, t = np.random.default_rng(7), np.linspace(0, 1, 1000)
+    pure = np.exp(-0.5 * ((t - rng.uniform(size=(40, 3, 1))) / 0.004) ** 2).sum(axis=1)
+    amounts = rng.uniform(size=(300, 40))
+    x, y = amounts @ pure + 0.01 * rng.normal(size=(300, 1000)), amounts[:, 0]
+    walks = {f"x{j}": rng.normal(size=(100, 1000)).cumsum(axis=1) for j in range(5)}
+    fit = jfda.flars(walks | {"x": x[:100]}, y[:100], t)
+    expected = pls(20, scale=False).fit(x[:100], y[:100]).predict(x[100:]).ravel()
+    assert fit.selected == ["x"]
+    assert np.std(fit.predict({"x": x[100:]}) - y[100:]) < 1.25 * np.std(expected - y[100:])
+
+
+def test_frames_keep_their_own_times_and_columns():
+    pd, names = pytest.importorskip("pandas"), [f"w{j}" for j in range(len(T))]
+    x = X | {
+        "x1": pd.DataFrame(X["x1"], columns=names),
+        "x2": pd.DataFrame(X["x2"], columns=400 + T),
+    }
+    fit = fitted(x | {"x0": pd.DataFrame(X["x0"], columns=9 * T)}, t={"x1": T, "x3": T})
+    close(fit.predict(x | {"x1": x["x1"].iloc[:, ::-1]}), fitted().predict(X))
+    close(fit.coefficients["x2"](400 + T), fitted().coefficients["x2"](T), 1e-7)
+
+
+@pytest.mark.parametrize("name", ["y", "x2"])
+def test_values_that_float32_cannot_hold(name):
+    data = X | {"y": Y}
+    data[name] = 5.5e6 + 0.01 * data[name]
+    y = data.pop("y")
+    with jax.enable_x64(False), pytest.warns(jfda.FitWarning, match="float32 cannot hold"):
+        predicted = fitted(data, y).predict(data)
+    close((predicted - y) / y.std(), (fitted().predict(X) - Y) / Y.std(), 1e-4)
+
+
+def test_one_row_fewer_compiles_nothing():
+    def use(n):
+        x = {name: value[:n] for name, value in X.items()}
+        return fitted(x, Y[:n]).predict(x), jfda.canonical_correlation(x, Y[:n], T, basis=K).scores
+
+    use(N)
+    with compilations() as seen:
+        use(N - 1)
+    assert not seen

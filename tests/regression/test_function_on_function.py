@@ -129,3 +129,10 @@ def test_what_no_curve_varies_along_is_left_out_of_the_surface():
 def test_bad_predictors_are_named(x, message):
     with pytest.raises(ValueError, match=message):
         fit(x, lam=1.0)
+
+
+def test_a_predictor_with_narrow_peaks_gets_a_warning():
+    rng, s = np.random.default_rng(0), np.linspace(0, 1, 400)
+    x = rng.uniform(size=(N, 20)) @ np.exp(-0.5 * ((s - rng.uniform(size=(20, 1))) / 0.006) ** 2)
+    with pytest.warns(jfda.FitWarning, match="Try x_basis=120"):
+        function_on_function(x, Y, s, T, basis=K, lam=1.0)

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jfda._core.runtime.compile import beyond_gradients
 from jfda._core.algebra import linalg
+from jfda._core.runtime.compile import beyond_gradients
 from jfda._core.runtime.precision import precise
 
 

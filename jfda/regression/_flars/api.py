@@ -8,13 +8,15 @@ from numpy.typing import ArrayLike
 from jfda._core.inputs import checks
 from jfda._core.results.entry import estimator
 from jfda._core.results.status import announce, holds, warn
-from jfda._core.runtime.precision import is_traced
+from jfda._core.runtime.precision import fetched, is_traced
 from jfda._types import BasisLike, Number, PerName, Predictors, Times
 from jfda.regression._flars.representations import Representation
 from jfda.regression._flars.result import FLARSFit
 from jfda.regression._flars.setup import read_problem
 from jfda.regression._flars.smoothers import NORMALIZATIONS, Normalization, read_lams
 from jfda.regression._flars.solve import select
+from jfda.regression._terms.labels import in_order_of
+from jfda.regression._terms.predictors import named
 
 #: The rules mostly stop far earlier, and the fit warns if one keeps them all.
 DEFAULT_STEPS = 20
@@ -31,7 +33,7 @@ def flars(
     normalization: Normalization = "norm",
     drop_threshold: Number | None = None,
     max_steps: int | None = None,
-    stop: Literal["cd", "cp", "cv"] = "cd",
+    stop: Literal["cd", "last_cd", "cp", "cv"] = "cd",
     folds: int | ArrayLike | None = None,
     groups: ArrayLike | None = None,
     basis: PerName[BasisLike] | None = None,
@@ -57,10 +59,12 @@ def flars(
             and has less than this share of the response's variance.
         max_steps: The path's length. The default is at most 20.
         stop: "cd" keeps the steps up to the last whose correlation times distance is a tenth of
-            the largest. "cp" minimises Mallows' Cp, and "cv" the cross-validated error.
+            the largest, times the root of the number of candidates that it adds. "last_cd" leaves
+            out that factor. "cp" minimises Mallows' Cp, and "cv" the cross-validated error.
         folds: For "cv": their number, 5 by default, or each row's fold.
         groups: For "cv": each row's subject. A subject's rows are held out together.
-        basis: A basis, or a number of B-splines or quadrature nodes. The default is up to 18.
+        basis: A basis, or a number of B-splines or quadrature nodes. The default is up to 18,
+            or up to 240 B-splines for curves with more detail.
         lam: "gcv", or a number without units that multiplies the penalty.
         ridge: The penalty is the integral of beta''^2 + ridge beta^2, with time mapped to [0, 1].
         mask: True where a curve is observed.
@@ -74,9 +78,11 @@ def flars(
     ['c', 'a']
     """
     checks.option(normalization, "normalization", NORMALIZATIONS)
-    checks.option(stop, "stop", ("cd", "cp", "cv"))
+    checks.option(stop, "stop", ("cd", "last_cd", "cp", "cv"))
     if stop != "cv" and not (folds is None and groups is None):
         raise ValueError(f'folds and groups are for stop="cv", but stop is {stop!r}')
+    n = int(np.prod(np.shape(y)))
+    groups, folds = in_order_of(named(x, t), groups=groups, folds=folds)
     candidates, stacks, mean, y = read_problem(x, y, t, mask, representation, basis, ridge)
     drop = None
     if drop_threshold is not None:
@@ -84,9 +90,11 @@ def flars(
         if holds(drop >= 1):
             raise ValueError(f"drop_threshold is a share, such as 0.05; got {drop_threshold}")
     count = len(candidates.names)
-    longest = min(count, len(y) - 2)
+    longest = min(count, n - 2)
     asked = DEFAULT_STEPS if max_steps is None else checks.integer(max_steps, "max_steps", 1)
-    train = _training_rows(folds, groups, len(y)).astype(y.dtype) if stop == "cv" else None
+    train: Any = None
+    if stop == "cv":
+        train = np.pad(_training_rows(folds, groups, n), ((0, 0), (0, len(y) - n))).astype(y.dtype)
     status, step, record, thetas = select(
         stacks,
         y,
@@ -99,7 +107,12 @@ def flars(
         count=count,
     )
     announce(status)
-    if max_steps is None and asked < longest and not is_traced(step) and int(step) == asked:
+    if (
+        max_steps is None
+        and asked < longest
+        and not is_traced(step)
+        and int(fetched(step)) == asked
+    ):
         warn(f"the stopping rule kept all {asked} steps, so it may want more. Raise max_steps")
     return FLARSFit(
         status=status,
@@ -108,7 +121,7 @@ def flars(
         _candidates=candidates,
         _thetas=thetas,
         _mean=mean,
-        _stop=stop,
+        _stop=stop.removeprefix("last_"),
     )
 
 

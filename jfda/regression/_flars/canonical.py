@@ -2,6 +2,7 @@
 
 from typing import Any, Literal
 
+import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
@@ -9,7 +10,7 @@ from jfda._core.results import summary
 from jfda._core.results.entry import estimator
 from jfda._core.results.fit import Fit
 from jfda._core.results.status import announce
-from jfda._core.runtime.precision import is_traced
+from jfda._core.runtime.padding import first_rows
 from jfda._types import BasisLike, Number, PerName, Predictors, Times
 from jfda.regression._flars.representations import Representation
 from jfda.regression._flars.setup import Candidates, read_problem
@@ -65,21 +66,20 @@ def canonical_correlation(
     >>> round(float(result.correlation), 3)
     0.8
     """
+    n = int(np.prod(np.shape(y)))
     candidates, stacks, _, y = read_problem(x, y, t, mask, representation, basis, ridge)
     free = sum(1 if levels is None else len(levels) - 1 for levels in candidates.levels)
-    if free >= len(y) - 1:
+    if free >= n - 1:
         raise ValueError(
-            f"x has {free} scalar columns, which fit any response on {len(y)} rows perfectly. "
+            f"x has {free} scalar columns, which fit any response on {n} rows perfectly. "
             "Select among them with flars"
         )
     status, correlation, scores, lam, thetas = correlate(stacks, y, read_lams(lam, y.dtype))
-    if not is_traced(y) and not y.any():
-        raise ValueError("y is constant, so it has no correlation with anything")
-    announce(status)
+    announce(status, UNIDENTIFIED="y is constant, so it has no correlation with anything")
     return CanonicalCorrelation(
         status=status,
         correlation=correlation,
-        scores=scores,
+        scores=first_rows(scores, n),
         lam=lam,
         _candidates=candidates,
         _thetas=thetas,

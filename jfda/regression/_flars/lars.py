@@ -45,6 +45,7 @@ class _Fold(NamedTuple):
 
     y: Float[Array, " n"]
     train: Float[Array, " n"]
+    held_out: Float[Array, " n"]
     #: The columns on every row, standardised by the training rows, and the factors that did it.
     blocks: tuple[Array, ...]
     factors: tuple[Array, ...]
@@ -104,6 +105,7 @@ def path(
     fold = _Fold(
         y=y - y @ train / train.sum(),
         train=train,
+        held_out=data.rows - train,
         blocks=blocks,
         factors=factors,
         screens=(
@@ -195,7 +197,7 @@ def _step(fold: _Fold, drop: Array | None, state: _LarsState) -> tuple[_LarsStat
         correlation=_correlation(r, u, distance, is_last=rival < 0),
         lam=lam,
         rss=errors**2 @ fold.train,
-        held_out=errors**2 @ (1 - fold.train),
+        held_out=errors**2 @ fold.held_out,
         df=df,
     )
 

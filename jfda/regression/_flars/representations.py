@@ -24,6 +24,9 @@ REPRESENTATIONS = get_args(Representation)
 SIZE = 18
 #: A grid has a coefficient for each time, and the cost grows with the cube of their number.
 MOST_GRID_POINTS = 500
+#: An enlarged basis penalises no function more than about the sixth cosine. Narrow peaks then cost
+#: what ridge regression charges, while smooth coefficients stay cheaper.
+_ROUGHEST = (6 * np.pi) ** 4
 
 
 class CurveCoordinates(Pytree):
@@ -44,33 +47,36 @@ def default_times(domain: Any, representation: str) -> HostArray:
 
 
 def coordinates(
-    sample: Sample, used: np.ndarray | None, representation: str, basis: Any, ridge: Any
+    sample: Sample,
+    used: np.ndarray | None,
+    representation: str,
+    basis: Any,
+    ridge: Any,
+    size: int = SIZE,
 ) -> CurveCoordinates:
-    """The coordinates for curves on the times of this sample. Only those `used` have weight."""
-    if used is not None:
-        # The ends stay, since they are the domain.
-        used = used | np.isin(sample.t, sample.domain)
-        found = coordinates(sample.columns(used), None, representation, basis, ridge)
-        return _on_all_times(found, sample.t, used)
+    """The coordinates for curves on the times of this sample. Only those `used` have weight.
+
+    `size` is that of the default basis.
+    """
     shared, count = sample.t.ndim == 1, distinct_times(sample)
     if count < 2:
         raise ValueError(f"{sample.name} has only one time. Pass a scalar with shape (n,)")
     t = sample.t if shared else default_times(sample.domain, representation)
     if representation == "basis":
-        basis = b_splines(basis, sample, 2, min(count, SIZE - 2))
-        basis, transform, functionals = _in_basis(t, basis, ridge)
+        basis = b_splines(basis, sample, 2, min(count, size - 2))
+        basis, transform, functionals = _in_basis(t, used, basis, ridge, size > SIZE)
     elif is_traced(t):
         raise ValueError(f'representation="{representation}" needs concrete times. Use "basis"')
     elif representation == "quadrature":
         nodes = min(count, SIZE) if basis is None else checks.integer(basis, "basis", 2)
-        basis, transform, functionals = _at_gauss_nodes(t, nodes, ridge)
+        basis, transform, functionals = _at_gauss_nodes(t, used, nodes, ridge)
     elif len(t) > MOST_GRID_POINTS:
         raise ValueError(
             f'representation="grid" takes up to {MOST_GRID_POINTS} times, but {sample.name} has '
             f'{len(t)}. Use "basis" or "quadrature"'
         )
     else:
-        basis, transform, functionals = _on_grid(t, ridge)
+        basis, transform, functionals = _on_grid(t, used, ridge)
     return CurveCoordinates(
         basis=basis,
         transform=transform,
@@ -80,38 +86,39 @@ def coordinates(
     )
 
 
-def _on_all_times(found: CurveCoordinates, t: np.ndarray, used: np.ndarray) -> CurveCoordinates:
-    rows = found.functionals[np.cumsum(used) - 1] * used[:, None]
-    return found._replace(functionals=rows, t=freeze(t))
-
-
 @remembered
-def _in_basis(t: HostArray, basis: Basis, ridge: Any) -> tuple[Any, ...]:
+def _in_basis(t: HostArray, used: Any, basis: Basis, ridge: Any, fine: bool) -> tuple[Any, ...]:
     spectrum, xp = l2_spectrum(basis, Derivative(2)._root(basis)), namespace(basis, ridge)
     eigenvalues = spectrum.roughness * xp.exp(spectrum.log_unit + 3 * xp.log(basis._length))
+    eigenvalues = xp.minimum(eigenvalues, _ROUGHEST) if fine else eigenvalues
     transform = spectrum.transform / xp.sqrt(eigenvalues + ridge)
-    return basis, transform, averages(t, basis) @ transform
+    return basis, transform, averages(t, basis, used) @ transform
 
 
 @remembered
-def _on_grid(t: np.ndarray, ridge: Any) -> tuple[Any, ...]:
-    times, which = np.unique(t, return_inverse=True)
-    nodes = (times - times[0]) / np.ptp(times)
-    values = _orthonormal(nodes, trapezoid(nodes), ridge)
-    basis = BSplineBasis(times[[0, -1]], order=2, breaks=times)
-    return basis, values, trapezoid(nodes[which])[:, None] * values[which]
+def _on_grid(t: np.ndarray, used: Any, ridge: Any) -> tuple[Any, ...]:
+    used = np.ones(len(t), bool) if used is None else used
+    times = np.unique([*t[used], t.min(), t.max()])
+    nodes, which = (times - times[0]) / np.ptp(times), np.searchsorted(times, t[used])
+    values, functionals = (
+        _orthonormal(nodes, trapezoid(nodes), ridge),
+        np.zeros((len(t), len(times))),
+    )
+    functionals[used] = trapezoid(nodes[which])[:, None] * values[which]
+    return BSplineBasis(times[[0, -1]], order=2, breaks=times), values, functionals
 
 
 @remembered
-def _at_gauss_nodes(t: np.ndarray, count: int, ridge: Any) -> tuple[Any, ...]:
+def _at_gauss_nodes(t: np.ndarray, used: Any, count: int, ridge: Any) -> tuple[Any, ...]:
     """x is interpolated linearly at the nodes, and beta is the polynomial through its values."""
-    times, which, ties = np.unique(t, return_inverse=True, return_counts=True)
+    used, u = np.ones(len(t), bool) if used is None else used, (t - t.min()) / np.ptp(t)
+    times, which, ties = np.unique(u[used], return_inverse=True, return_counts=True)
     nodes, weights = np.polynomial.legendre.leggauss(count)
     nodes, weights = (nodes + 1) / 2, weights / 2
-    values = _orthonormal(nodes, weights, ridge)
-    place = np.interp(nodes, (times - times[0]) / np.ptp(times), np.arange(len(times)))
-    shares = np.maximum(1 - abs(place - which[:, None]), 0) / ties[which, None]
-    basis = LegendreBasis(times[[0, -1]], count)
+    values, shares = _orthonormal(nodes, weights, ridge), np.zeros((len(t), count))
+    place = np.interp(nodes, times, np.arange(len(times)), left=-1, right=len(times))
+    shares[used] = np.maximum(1 - abs(place - which[:, None]), 0) / ties[which, None]
+    basis = LegendreBasis((t.min(), t.max()), count)
     return basis, np.linalg.inv(basis._values(nodes)) @ values, shares * weights @ values
 
 

@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from jfda._core.inputs import checks
 from jfda._core.results import summary
 from jfda._core.results.fit import Fit
-from jfda._core.runtime.compile import kernel
 from jfda._core.runtime.precision import is_traced, precise
 from jfda._core.runtime.pytree import Pytree, static
 from jfda._types import PerName, Predictors, Times
 from jfda.regression._flars.setup import Candidates
 from jfda.regression._terms.base import Term
 from jfda.regression._terms.predictors import named, new_columns
+from jfda.regression._terms.steps import light
 
 
 class FLARSPath(Pytree):
@@ -114,7 +114,7 @@ class FLARSFit(Fit):
             return jnp.full(len(next(iter(given.values()))), self._mean)
         terms, thetas = zip(*pairs, strict=True)
         blocks = new_columns(terms, given, t, mask)
-        return self._mean + sum(_times(*pair) for pair in zip(blocks, thetas, strict=True))
+        return _predicted(self._mean, blocks, thetas)
 
     def _measure(self, name: str) -> Array | None:
         """The path's "cd", "rss", "cp" or "cv", if the fit computed it."""
@@ -157,6 +157,6 @@ class FLARSFit(Fit):
         return [head, *summary.table(("entered", "step", "rss", self._stop, "selected"), rows)]
 
 
-@kernel()
-def _times(columns: Array, theta: Array) -> Array:
-    return columns @ theta
+@light
+def _predicted(mean: Array, blocks: list[Array], thetas: tuple[Array, ...]) -> Array:
+    return mean + sum(block @ theta for block, theta in zip(blocks, thetas, strict=True))

@@ -33,6 +33,8 @@ JITTER_UNITS = 16
 FLOAT32_SHIFT = 1e-4
 #: The numbers of active curves for which a solve is compiled. Most paths stop among the first.
 SOLVE_SIZES = 1, 2, 3, 4, 5, 6, 9, 13, 20, 30
+#: Blocks wider than this are mostly padding for the other candidates, or outnumber the rows.
+_WIDE = 40
 #: Copies differ by about epsilon^2 in squared distance. Up to this power of it counts as rounding.
 COPY_EXPONENT = 1.2
 
@@ -162,8 +164,14 @@ def _on_filled(filled: Array, width: int, rows: Array, r: Array, *rest: Any) -> 
     counts = sorted({min(count, blocks) for count in (*SOLVE_SIZES, blocks)})
 
     def leading(size: int, rows: Array, *others: Any) -> tuple[Array, Array]:
-        theta, lam = _penalised(rows[:size], *others)
-        return jnp.pad(theta, (0, len(rows) - size)), lam
+        rows, total = rows[:size], len(rows)
+        if width > _WIDE and size > 2 * rows.shape[1]:  # the answer lies in the span of the n rows
+            span, rows = linalg.qr(rows)
+            theta, lam = _penalised(rows, *others)
+            theta = span @ theta
+        else:
+            theta, lam = _penalised(rows, *others)
+        return jnp.pad(theta, (0, total - size)), lam
 
     @jax.custom_batching.sequential_vmap  # a batched switch would run every branch
     @precise

@@ -28,6 +28,9 @@ from jfda.regression._responses.ridges import Design, RidgeRegressions, regressi
 _MOST_VARIANCE, _MOST_OF_THE_WAY = 2.5, 0.9
 #: They are halved at least this often, and the count above that has so many binary digits.
 _LEAST_HALVINGS, _DIGITS = 3, 5
+#: That variance is of the observed cells, and between or beyond them a rough fit swings far more.
+#: So with gaps the further halvings stop once this many functions get through.
+_FINEST_WITH_GAPS = 18
 #: With 1 - leverage below this a curve is fitted by itself, so others must speak for its spread.
 ALONE = 0.02
 
@@ -135,7 +138,12 @@ def undersmoothed(evidence: Evidence, ridges: RidgeRegressions) -> tuple[Array, 
         return jnp.where(variance(halvings + step) < most, halvings + step, halvings), None
 
     steps = 2 ** jnp.arange(_DIGITS, dtype=lams.dtype)[::-1]
-    return lams * 0.5 ** lax.scan(bisect, ends[0] + _LEAST_HALVINGS, steps)[0], variances
+    lower = lams * 0.5 ** lax.scan(bisect, ends[0] + _LEAST_HALVINGS, steps)[0]
+    if evidence.cells is not None:
+        finest = jnp.sort(spectrum.roughness)[:_FINEST_WITH_GAPS][-1]
+        floor = jnp.append(1, penalties.along_t.sum(axis=1) / penalties.owned.sum(axis=1) ** 2)
+        lower = jnp.maximum(lower, jnp.minimum(ratio(floor, finest), lams * 0.5**_LEAST_HALVINGS))
+    return lower, variances
 
 
 def refit(evidence: Evidence, ridges: RidgeRegressions, lams: Array) -> Refit:

@@ -6,7 +6,10 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
+from jfda._core.inputs.sample import read_sample
 from jfda._core.results.entry import estimator
+from jfda._core.results.status import warn
+from jfda._core.runtime.precision import is_traced
 from jfda._types import BasisLike, CurvesLike, PenaltyLike, PerName, Predictors, Times
 from jfda.basis import Curves
 from jfda.basis._internal import TimePoints
@@ -14,8 +17,9 @@ from jfda.regression._responses.api import Gaps, Lam, fit_responses
 from jfda.regression._responses.errors import Errors, limits, root_mean_square
 from jfda.regression._responses.result import ResponseFit
 from jfda.regression._responses.setup import read_curves
-from jfda.regression._terms.functional import Functional
-from jfda.regression._terms.predictors import named, rank_of
+from jfda.regression._terms.detail import size_needed
+from jfda.regression._terms.functional import DEFAULT_SIZE, Functional
+from jfda.regression._terms.predictors import by_name, named, rank_of
 
 _MOST_BREAKS = 40
 
@@ -126,7 +130,27 @@ def function_on_function(
     x = named(x, s)
     if all(rank_of(value) < 2 for value in x.values()):
         raise ValueError("x holds no curves, as (n, q) or Curves. Use function_on_scalar")
+    _warn_of_detail(x, s, x_basis, x_mask)
     curves, options = read_curves(x, y, t, mask), (s, x_basis, x_penalty, x_mask)
     return fit_responses(
         FunctionOnFunctionFit, x, curves, basis, penalty, lam, gaps, options, _MOST_BREAKS
     )
+
+
+def _warn_of_detail(x: dict[str, Any], s: Any, basis: Any, mask: Any) -> None:
+    """A surface costs the cube of its basis along s, so that basis does not grow unasked."""
+    times, bases, masks = (
+        by_name(option, label, list(x))
+        for option, label in ((s, "s"), (basis, "x_basis"), (mask, "x_mask"))
+    )
+    for name, value in x.items():
+        if bases[name] is None and getattr(value, "ndim", 0) == 2:
+            sample = read_sample(value, times[name], masks[name], f"x[{name!r}]")
+            if (
+                not is_traced(sample.y, sample.mask)
+                and (size := size_needed(sample, DEFAULT_SIZE)) > DEFAULT_SIZE
+            ):
+                warn(
+                    f"{sample.name} holds more detail than the default basis, so the fit may miss "
+                    f"most of its effect. Try x_basis={size}, which is slower"
+                )
