@@ -8,7 +8,7 @@ import numpy as np
 from jfda._core.inputs import checks
 from jfda._core.inputs.sample import Sample
 from jfda._core.runtime.cache import remembered
-from jfda._core.runtime.precision import HostArray, constant, is_traced
+from jfda._core.runtime.precision import HostArray, is_traced, namespace
 from jfda._core.runtime.pytree import freeze
 from jfda.basis._base import Basis
 from jfda.basis._splines import BSplineBasis, PSplineBasis
@@ -16,6 +16,9 @@ from jfda.basis._splines import BSplineBasis, PSplineBasis
 #: Breaks go this share of the way from equal steps to the quantiles of the times. Stopping short
 #: keeps nearly tied times from making nearly repeated knots.
 _TO_QUANTILES = 0.99
+#: Up to this many breaks may huddle at an end: within that share of the domain, where float32
+#: loses second derivatives, and within that share of the way to the next break.
+_HUDDLE, _NARROW, _OF_NEXT = 4, 3e-3, 0.2
 #: A gap between times may be this many pieces wide, so that rounding does not make it skip one.
 _WIDEST_GAP = 1.01
 #: Times crowd together if their distribution is this far from uniform, in Kolmogorov's distance.
@@ -90,7 +93,7 @@ def following(basis: Any, times: np.ndarray) -> Basis:
 def _following(times: HostArray, domain: HostArray, count: int, order: int) -> Basis:
     """Breaks at quantiles of the distinct times."""
     even = np.linspace(0, 1, count)
-    u = constant((times - domain[0]) / (domain[1] - domain[0]))
+    u = (times - domain[0]) / (domain[1] - domain[0])
     if is_traced(u):
         u = jnp.sort(jnp.where(jnp.isnan(u), 1, u))
         rank = jnp.cumsum(jnp.diff(u, prepend=u[0]) > 0).astype(u.dtype)
@@ -99,4 +102,27 @@ def _following(times: HostArray, domain: HostArray, count: int, order: int) -> B
         u = np.unique(u[~np.isnan(u)])
         quantiles = np.quantile(u, even) if len(u) else even
     breaks = even + _TO_QUANTILES * (quantiles - even) * ((even > 0) & (even < 1))
+    breaks = _clear_of_the_ends(breaks)
     return BSplineBasis(domain, count + order - 2, order=order)._replace(_breaks=freeze(breaks))
+
+
+def _clear_of_the_ends(breaks: HostArray) -> HostArray:
+    """Move breaks that huddle against an end into the middle piece, which keeps their number.
+
+    An end's knots all coincide, so rounding in a derivative there grows as a power of the last
+    piece's width alone.
+    """
+    xp, count = namespace(breaks), len(breaks)
+    left, right, most = breaks[count // 2 - 1], breaks[count // 2], min(_HUDDLE, count // 2 - 2)
+    if most < 1:
+        return breaks
+
+    def moved(index: np.ndarray, end: int, shares: np.ndarray) -> HostArray:
+        distance = abs(breaks[index] - end)
+        last = distance[:-1] < xp.minimum(_NARROW, _OF_NEXT * distance[1:])
+        huddles = xp.cumsum(last[::-1])[::-1] > 0
+        return xp.where(huddles, left + shares * (right - left), breaks[index[:-1]])
+
+    inner, shares = np.arange(1, most + 2), np.arange(most) / (most + 1) / 2
+    near = moved(inner, 0, 0.45 - shares), moved(-1 - inner, 1, 0.55 + shares)
+    return xp.sort(xp.concatenate([*near, breaks[np.r_[0, most + 1 : count - most - 1, -1]]]))

@@ -5,7 +5,6 @@ from typing import Any
 from jaxtyping import Array
 
 from jfda._core.inputs import checks
-from jfda._core.inputs.choice import read_choice
 from jfda._core.results.entry import entry
 from jfda._core.runtime.compile import kernel, on_device
 from jfda._core.runtime.rows import Reducer
@@ -40,8 +39,10 @@ def smooth(
     `out` takes the (n, K) coefficients. Curves on a file are read when they are indexed. The other
     arguments are as in `jfda.streaming.fpca`, and `options` are those of `jfda.smooth`.
     """
-    options = options_of(api.smooth, options, "per_curve")
-    choice = read_choice(options["lam"], api.CRITERIA, options["lam_grid"], options["df"])
+    options = options_of(api.smooth, options, "per_curve", "noise")
+    choice = api.read_criterion(
+        options["lam"], options["lam_grid"], options["df"], options["df_discount"], "white"
+    )
     penalty = read_penalty(options["penalty"])
     run = Run(("smooth", t, options), checkpoint, checkpoint_every)
     data, head = run.open(source, t, batch_size)

@@ -7,7 +7,7 @@ import pytest
 from jfda import FitWarning, Status
 from jfda.smoothing._local.api import local_polynomial
 
-from common import T, close, curves, gaps
+from common import T, close, compilations, curves, gaps
 
 Y = curves(n=3)
 MASK = gaps(shape=Y.shape)
@@ -160,6 +160,38 @@ def test_nodes_stand_exactly_for_the_tiles_inside_a_window(kernel, degree, windo
     row = smoother(t, t[[2500]], **options)[0]
     squares = np.mean((y[:, 2500] - y @ row) ** 2)
     close(fit.noise_variance, squares / (1 - 2 * row[2500] + row @ row))
+
+
+def test_robust_iterations_equal_lowess():
+    lowess = pytest.importorskip("statsmodels.nonparametric.smoothers_lowess").lowess
+    y, order = np.where(MASK, Y, np.nan), np.random.default_rng(0).permutation(len(T))
+    y[:, 11] = Y[:, 11] + 6
+    options = {"span": 1 / 2, "kernel": "tricube", "robust_iterations": 3}
+    fit = local_polynomial(y[:, order], T[order], AT, **options)
+    for row, found in zip(y, fit.fitted, strict=True):
+        seen = ~np.isnan(row)
+        share = math.ceil(seen.sum() / 2) / seen.sum()  # lowess rounds down
+        close(found, lowess(row[seen], T[seen], share, it=3, xvals=AT), 1e-8)
+    weights = np.asarray(fit.robust_weights)[:, np.argsort(order)]
+    assert not weights[np.isnan(y)].any()
+    assert not weights[:, 11].any()
+
+
+def test_a_robust_search_ignores_a_huge_value_in_float32(x32):
+    truth = np.sin(5 * T)
+    y = truth + 0.1 * np.random.default_rng(0).normal(size=Y.shape)
+    y[1, 14] = 1e9
+    fit = local_polynomial(y, T, robust_iterations=3)
+    assert np.sqrt(np.mean((fit.fitted - truth) ** 2, axis=1)).max() < 0.08
+    close(fit.noise_variance, 0.01, 0.35)
+
+
+@pytest.mark.parametrize("mask", [None, MASK], ids=["complete", "gaps"])
+def test_a_nearby_number_of_curves_compiles_nothing(mask):
+    local_polynomial(Y, T, mask=mask)
+    with compilations() as compiled:
+        local_polynomial(Y[1:], T, mask=None if mask is None else mask[1:])
+    assert not compiled
 
 
 def test_gradient_in_the_bandwidth():

@@ -13,6 +13,11 @@ def own_times(y, t):
     return t * np.random.default_rng(0).uniform(0.97, 1, y.shape)
 
 
+def wander(y, lag=1):
+    noise = np.random.default_rng(5).normal(size=y.shape)
+    return 0.3 * (noise + np.roll(noise, lag, axis=1)).astype(y.dtype)
+
+
 def smoothed(fit):
     return fit.curves(AT), fit.curves(AT, 1), fit.stderr(AT), fit.df, fit.noise_variance
 
@@ -36,6 +41,23 @@ ROWS = [
         lambda y, t: jfda.smooth(y, own_times(y, t), basis=WAVES, lam="loo"),
         smoothed,
         default=lambda y, t: jfda.smooth(y, own_times(y, t)),
+    ),
+    Row(
+        "smooth-ar1",
+        lambda y, t: jfda.smooth(y / 4 + wander(y), t, basis=K, noise="ar1"),
+        lambda fit: (*smoothed(fit), fit.noise_correlation),
+        default=lambda y, t: jfda.smooth(y, t, noise="ar1"),
+    ),
+    Row(
+        "smooth-varying",
+        lambda y, t: jfda.smooth(
+            y + np.linspace(0, 1, y.shape[1], dtype=y.dtype) * wander(y, 0),
+            t,
+            basis=K,
+            noise="varying",
+        ),
+        lambda fit: (*smoothed(fit), fit.relative_variance),
+        default=lambda y, t: jfda.smooth(y, t, noise="varying"),
     ),
     Row(
         "bi_resolution",

@@ -9,6 +9,7 @@ from jfda._core.algebra.diagonalise import Spectrum
 from jfda._core.optimise.search import Path
 from jfda._core.runtime.precision import ratio
 from jfda._core.runtime.pytree import Pytree
+from jfda.smoothing._linear.ties import Ties
 
 #: The least noise variance that REML sees in data of size 1, so that an exact fit has a logarithm.
 _LEAST_VARIANCE = 1e-15
@@ -23,10 +24,12 @@ class GoodnessOfFit(Pytree):
     residual_df: Array
     sse: Array
 
-    def gcv(self, discount: Any = 1.0) -> Array:
+    def gcv(self, discount: Any = 1.0, ties: Ties | None = None) -> Array:
         """points * SSE / (points - discount * df)^2, or infinity once the discount uses them up."""
-        left = self.residual_df - (discount - 1) * self.df
-        return jnp.where(left <= 0, jnp.inf, self.points * ratio(self.sse, left**2))
+        points, left = self.points, self.residual_df - (discount - 1) * self.df
+        if ties is not None:
+            points, left = ties.discounted(points, left)
+        return jnp.where(left <= 0, jnp.inf, points * ratio(self.sse, left**2))
 
     def noise_variance(self) -> Array:
         return ratio(self.sse, self.residual_df)
@@ -67,13 +70,13 @@ def goodness_of_fit(
 
 
 def diagonal_reml(
-    spectrum: Spectrum, lam: Array, squares: Array, outside: Array, points: Any
+    spectrum: Spectrum, lam: Array, squares: Array, outside: Array, points: Any, copies: Any = 0
 ) -> Array:
-    """REML of a diagonalised fit."""
+    """REML of a diagonalised fit, of whose points some may be `copies`."""
     removed = spectrum.shrinkage(lam)[1]
     penalised = (spectrum.roughness > 0) & (spectrum.seen > 0)
     rank = spectrum.seen.sum()
     penalised_sse = jnp.where(points > rank, outside, 0) + jnp.sum(removed * squares, axis=-1)
     log_determinant = -jnp.log(jnp.where(penalised, removed, 1)).sum(axis=-1)
-    contrasts = points - rank + penalised.sum()
+    contrasts = points - copies - rank + penalised.sum()
     return reml(contrasts, penalised_sse, log_determinant)

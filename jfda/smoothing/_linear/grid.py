@@ -11,6 +11,7 @@ from jfda._core.runtime.cache import remembered
 from jfda._core.runtime.precision import HostArray, constant, namespace, to_dtype
 from jfda._core.runtime.pytree import Pytree
 from jfda.basis import Basis, Penalty
+from jfda.smoothing._linear.markov import Markov, diagonal, whiten
 
 
 class Grid(Pytree):
@@ -22,6 +23,8 @@ class Grid(Pytree):
     weights: Any
     #: The coordinates of the constant 1, so that a large offset can be taken out and put back.
     one: Float[Array, " K"]
+    #: Its coefficients in the basis, rounded only once.
+    one_in_basis: Float[Array, " K"]
     #: How many times have weight.
     points: Float[Array, ""]
     #: Of each time, in the fit without a penalty.
@@ -39,7 +42,10 @@ def set_up(
 ) -> tuple[Grid, HostArray]:
     """The grid in the data's type, and the log of lambda's unit in full precision."""
     design = basis._matrix(t)
-    spectrum = diagonalise(design, penalty._root(basis), weights)
+    if isinstance(weights, Markov):
+        spectrum = diagonalise(whiten(design, weights.weights, weights.chain), penalty._root(basis))
+    else:
+        spectrum = diagonalise(design, penalty._root(basis), weights)
     return to_dtype(describe(t, design, spectrum, weights), dtype), spectrum.log_unit
 
 
@@ -48,8 +54,7 @@ def describe(t: HostArray, design: HostArray, spectrum: Spectrum, weights: Any =
     xp = namespace(design, spectrum, weights)
     columns = design @ spectrum.transform * spectrum.seen
     dual = weigh(weights, columns)
-    each = np.ones(len(t)) if weights is None else weights
-    each = each if each.ndim == 1 else xp.diagonal(each)
+    each = np.ones(len(t)) if weights is None else diagonal(weights)
     points = xp.sum(each > 0) * 1.0
     if xp is np:
         require_identified(spectrum, len(np.unique(t[each > 0])))
@@ -65,6 +70,7 @@ def describe(t: HostArray, design: HostArray, spectrum: Spectrum, weights: Any =
         columns=columns,
         weights=weights,
         one=dual.sum(axis=0),
+        one_in_basis=spectrum.transform @ dual.sum(axis=0),
         points=points,
         one_minus_leverage=one_minus_leverage,
         order=order,

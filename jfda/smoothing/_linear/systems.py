@@ -29,6 +29,7 @@ from jfda._core.runtime.pytree import Pytree, thaw
 from jfda.basis import Basis, Derivative, Difference, Penalty
 from jfda.basis._internal import Placement, Spline, frees_constants, l2_spectrum
 from jfda.smoothing._linear.grid import set_up
+from jfda.smoothing._linear.markov import Chain, whiten
 
 #: The banded solver is used while its estimated relative error is below this.
 _BANDED_ERROR = 5e-3
@@ -71,6 +72,14 @@ class Chunk(Pytree):
     y: Float[Array, "m p"]
     weights: Float[Array, "m p"]
     u: Float[Array, "m p"] | None
+    #: If the noise is correlated. The systems are then not banded.
+    chain: Chain | None = None
+
+    def squares(self, residual: Float[Array, "m p"]) -> Float[Array, "m p"]:
+        """What each residual adds to the sum of squares."""
+        if self.chain is None:
+            return self.weights * residual**2
+        return jax.vmap(whiten)(residual, self.weights, self.chain) ** 2
 
 
 class CurveSolutions(Pytree):
@@ -238,10 +247,14 @@ def solve_diagonalised(
 
 
 def decompose(
-    weights: Float[Array, " p"], design: Float[Array, "p K"], lam: Array, spectrum: Spectrum
+    weights: Float[Array, " p"],
+    chain: Chain | None,
+    design: Float[Array, "p K"],
+    lam: Array,
+    spectrum: Spectrum,
 ) -> tuple[Float[Array, "p K"], Float[Array, "K K"], Array]:
     """For one curve: the data's rows of Q, R, and the ill-conditioning of QR = [W^(1/2) BT; L]."""
-    data = safe_sqrt(weights)[:, None] * (design @ spectrum.transform)
+    data = whiten(design @ spectrum.transform, weights, chain)
     penalty_root = safe_sqrt(jnp.minimum(lam * spectrum.roughness, MOST_PENALTY))
     floor = jax.lax.stop_gradient(epsilon(data) * (jnp.sqrt(weights.sum()) + ~weights.any()))
     q, r = linalg.qr(jnp.concatenate([data, jnp.diag(jnp.maximum(penalty_root, floor))]))
@@ -251,8 +264,9 @@ def decompose(
 
 def _by_qr(chunk: Chunk, lam: Array, placement: Placement, spectrum: Spectrum) -> CurveSolutions:
     def one(curve: Chunk, lam: Array) -> CurveSolutions:
-        q, r, ill_conditioning = decompose(curve.weights, placement.design(curve.u), lam, spectrum)
-        z = linalg.solve_triangular(r, (safe_sqrt(curve.weights) * curve.y) @ q)
+        design = placement.design(curve.u)
+        q, r, ill_conditioning = decompose(curve.weights, curve.chain, design, lam, spectrum)
+        z = linalg.solve_triangular(r, whiten(curve.y, curve.weights, curve.chain) @ q)
         leverage = jnp.sum(q**2, axis=1)
         return CurveSolutions(
             coefficients=spectrum.transform @ z,

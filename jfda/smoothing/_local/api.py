@@ -11,15 +11,23 @@ from jfda._core.optimise.search import Path
 from jfda._core.results.entry import estimator
 from jfda._core.results.status import Status, announce, holds, known, warn
 from jfda._core.results.summary import count
+from jfda._core.runtime.compile import on_device
+from jfda._core.runtime.host import take_rows
+from jfda._core.runtime.padding import first_rows
 from jfda._core.runtime.precision import HostArray, constant, epsilon, namespace, on_host
+from jfda._core.runtime.pytree import freeze
 from jfda._types import CurvesLike, Number, Times
 from jfda.basis._internal import END_TOLERANCE, TimePoints, to_unit
+from jfda.smoothing._linear.ties import typical_ties, warn_of_copies
+from jfda.smoothing._linear.wild import warn_of_wild_cells
 from jfda.smoothing._local.result import LocalPolynomialFit
-from jfda.smoothing._local.setup import arrange
+from jfda.smoothing._local.setup import arrange, in_given_order
 from jfda.smoothing._local.solve import LocalSolution, solve
 from jfda.smoothing._local.windows import KERNELS, Rule
 
-KernelName: TypeAlias = Literal["uniform", "triangular", "epanechnikov", "biweight", "gaussian"]
+KernelName: TypeAlias = Literal[
+    "uniform", "triangular", "epanechnikov", "biweight", "tricube", "gaussian"
+]
 Criterion: TypeAlias = Literal["gcv", "cv"]
 
 #: `at` is refused if it is rounded by this share of a step between times, and the cause is that
@@ -40,6 +48,7 @@ def local_polynomial(
     span: Number | Criterion | None = None,
     bandwidth_grid: ArrayLike | None = None,
     criterion_points: int = 2000,
+    robust_iterations: int = 0,
     mask: ArrayLike | None = None,
 ) -> LocalPolynomialFit:
     """At each time s, fit a polynomial q by minimising sum K((t - s) / h) (y - q(t))^2.
@@ -50,7 +59,7 @@ def local_polynomial(
         at: Where to evaluate, within the range of `t`: (m,), or (n, m) padded with NaN. The
             default is `t`; an unobserved end of a curve is then NaN where no window reaches it.
         degree: The polynomial's degree. 0 is the Nadaraya-Watson estimator.
-        kernel: "uniform", "triangular", "epanechnikov", "biweight" or "gaussian".
+        kernel: "uniform", "triangular", "epanechnikov", "biweight", "tricube" or "gaussian".
         bandwidth: h, or the criterion that chooses one h for all curves: "gcv", or "cv" to leave
             out each point in turn. For "gaussian", h is the standard deviation.
         derivative: Which derivative of q to return, at most `degree`.
@@ -59,6 +68,8 @@ def local_polynomial(
         bandwidth_grid: The only bandwidths, or spans, that the criterion may choose.
         criterion_points: Longer curves are scored at this many evenly spread points, each fitted
             from all of the data. `df` and `noise_variance` use the same points.
+        robust_iterations: How often to fit again, with each point weighted by the bisquare of
+            its residual. With a span, the tricube kernel and 3 of these, this is lowess.
         mask: True where `y` is observed.
 
     Reference: Ratcliffe (2000), PhD thesis, sections 2.1.3 and 2.2.1.
@@ -79,26 +90,40 @@ def local_polynomial(
             f"derivative={derivative} needs degree to be at least {derivative}, got {degree}"
         )
     points = checks.integer(criterion_points, "criterion_points", 1)
+    iterations = checks.integer(robust_iterations, "robust_iterations")
     method, grid, refused = _read_width(bandwidth, span, bandwidth_grid)
     sample = read_sample(y, t, mask).with_gaps()
     origin, end = constant(sample.domain)
     length = namespace(end).where(end == origin, 1, end - origin)
     u = to_unit(sample.t, origin, length)
     at, targets, outside = (None, u, False) if at is None else _read_at(at, sample, length)
+    design, order = arrange(sample, u, targets, robust=iterations > 0)
     solution = solve(
-        arrange(sample, u, targets),
+        design,
         None if grid is None else grid.astype(sample.dtype),
         length.astype(sample.dtype),
         refused | outside,
+        typical_ties(sample) if method == "gcv" else None,
         rule=rule,
         method=method,
         points=points,
         optional_ends=at is None,
+        iterations=iterations,
     )
-    _report(solution, sample, sample.t if at is None else at, rule, method)
+    at = sample.t if at is None else at
+    _report(solution, sample, at, rule, method)
+    warn_of_copies(sample)
+    if not iterations:
+        warn_of_wild_cells(sample, remedy="pass robust_iterations=3, or use jfda.robust_smooth")
+    weights = in_given_order(solution.robustness, order) if iterations else None
+    each = first_rows((solution.fitted, weights), len(sample.y))
+    fitted, weights = on_device(take_rows(each, 0) if sample.single else each)
     return LocalPolynomialFit(
         status=solution.status,
-        fitted=solution.fitted[0] if sample.single else solution.fitted,
+        fitted=fitted,
+        robust_weights=weights,
+        _at=freeze(at),
+        _derivative=rule.derivative,
         bandwidth=None if rule.nearest else solution.width,
         span=solution.width if rule.nearest else None,
         df=solution.df,
@@ -106,7 +131,8 @@ def local_polynomial(
         path=Path(solution.grid, solution.scores),
         subset=points if points < sample.y.shape[1] else None,
         _model=f"degree {degree}, {kernel} kernel"
-        + f", derivative {derivative}" * (derivative > 0),
+        + f", derivative {derivative}" * (derivative > 0)
+        + ", robust" * (iterations > 0),
         _method=method,
     )
 
@@ -169,7 +195,7 @@ def _report(
     """Outside a transform, name the window that failed."""
     name = "span" if rule.nearest else "bandwidth"
     if known(solution.status) is Status.UNIDENTIFIED:
-        starved = np.asarray(solution.starved)
+        starved = np.asarray(solution.starved)[: len(sample.y)]
         needs = f"degree {rule.degree} needs {count(rule.degree + 1, 'distinct time')} with weight"
         if not starved.any():
             raise ValueError(

@@ -1,5 +1,7 @@
 """The result of `local_polynomial`."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -22,6 +24,8 @@ class LocalPolynomialFit(Fit):
             One that leaves a window too few points scores infinity. A fixed one has its GCV.
         subset: The number of each curve's points behind `path`, `df` and `noise_variance`, or
             None if they use all.
+        robust_weights: With `robust_iterations`, each value's last weight, from 0 for an outlier
+            or a gap to 1; else None.
         status: A `Status`.
     """
 
@@ -34,6 +38,10 @@ class LocalPolynomialFit(Fit):
     subset: int | None = static()
     _model: str = static()
     _method: str = static()
+    robust_weights: Float[Array, "... p"] | None = None
+    #: The times of `fitted`. Files of version 1 have none.
+    _at: Any = None
+    _derivative: int = static(default=0)
 
     def _lines(self) -> list[str]:
         name, width = ("bandwidth", self.bandwidth) if self.span is None else ("span", self.span)

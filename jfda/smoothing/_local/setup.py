@@ -12,11 +12,15 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jfda._core.inputs.sample import Sample
-from jfda._core.runtime.precision import HostArray, constant, namespace, on_host, to_dtype
+from jfda._core.runtime.host import anywhere
+from jfda._core.runtime.padding import pad_rows, padded_size
+from jfda._core.runtime.precision import HostArray, constant, namespace, on_host
 from jfda._core.runtime.pytree import Pytree
 
 #: Stands for the time of an absent point, and sorts after every real one.
 ABSENT = 8.0
+#: Weights are made for this many points at once, so that they stay in the cache.
+TILE = 512
 
 
 class Design(Pytree):
@@ -35,30 +39,30 @@ class Design(Pytree):
     #: The sorted times to evaluate at, and the index that restores the caller's order.
     targets: Float[Array, "m 2"]
     unsort: Array
+    #: 1 for a curve, and 0 for a copy that pads them.
+    real: Float[HostArray, " curves"]
+    #: Cleveland's weight of each point, once there are residuals to go by.
+    robustness: Float[Array, " p"] | None = None
 
 
-def arrange(sample: Sample, u: HostArray, targets: HostArray) -> Design:
-    """Group and sort a sample whose times on [0, 1] are `u`."""
-    shared = sample.shared_columns() if targets.ndim == 1 else None
-    mask = np.ones(sample.y.shape, bool) if sample.mask is None else sample.mask
+def arrange(sample: Sample, u: HostArray, targets: HostArray, robust: bool) -> tuple[Design, Any]:
+    """Group and sort a sample whose times on [0, 1] are `u`, and give the order of its points.
+
+    `robust` curves each have weights of their own. Copies of the first pad the curves.
+    """
+    shared = sample.shared_columns() if targets.ndim == 1 and not robust else None
+    (n, p), dtype = sample.y.shape, sample.dtype
+    # A curve of its own costs a weight for each pair of points, and in a group only a product.
+    size = padded_size(sample.y, p * (min(p, TILE) if shared is None else 1))
+    y, mask = pad_rows(
+        (sample.y, np.ones((n, p), bool) if sample.mask is None else sample.mask), size
+    )
+    u, targets = (x if x.ndim == 1 else pad_rows(x, size) for x in (u, targets))
     mask = mask if shared is None else shared[None]
-    times, order = _sorted(u, mask.shape[0], sample.dtype)
-    xp = namespace(times, mask)
-    mask = xp.take_along_axis(mask, order, axis=1)
-    times, front = _to_front(times, mask)
-    order = xp.take_along_axis(order, front, axis=1)
-    fresh = (times != xp.roll(times, 1, axis=1)).any(axis=-1) | (np.arange(times.shape[1]) == 0)
-    distinct = _to_front(times, fresh)[0]
-    count = mask.sum(axis=1)
-
-    xp = namespace(sample.y, order)
-    seen = np.arange(times.shape[1]) < count[:, None]
-    y = xp.where(seen, xp.take_along_axis(on_host(sample.y), order, axis=1), 0)
-    level = y.sum(axis=1) / xp.maximum(count, 1)
-    y = xp.where(seen, y - level[:, None], 0)
-    y, level = (y[..., None], level[:, None]) if shared is None else (y.T[None], level[None])
-    targets, order = _sorted(targets, len(times), sample.dtype)
-    unsort = namespace(order).argsort(order, axis=1)
+    times, order = _sorted(u, len(mask), dtype)
+    targets, by_time = _sorted(targets, len(mask), dtype)
+    times, distinct, count, order = _observed_first(times, order, mask)
+    y, level = _centred(y, order, count, grouped=shared is not None, robust=robust, dtype=dtype)
     design = Design(
         times=times,
         distinct=distinct,
@@ -66,9 +70,42 @@ def arrange(sample: Sample, u: HostArray, targets: HostArray) -> Design:
         y=y,
         level=level,
         targets=targets,
-        unsort=unsort,
+        unsort=namespace(by_time).argsort(by_time, axis=1),
+        real=(np.arange(size) < n).astype(dtype).reshape(level.shape),
     )
-    return to_dtype(design, sample.dtype)
+    return design, order
+
+
+@anywhere
+def _observed_first(times: Any, order: Any, mask: Any) -> tuple[Any, Any, Any, Any]:
+    xp = namespace(times, order, mask)
+    mask = xp.take_along_axis(mask, order, axis=1)
+    times, front = _to_front(times, mask)
+    order = xp.take_along_axis(order, front, axis=1)
+    fresh = (times != xp.roll(times, 1, axis=1)).any(axis=-1) | (np.arange(times.shape[1]) == 0)
+    return times, _to_front(times, fresh)[0], mask.sum(axis=1), order
+
+
+@anywhere
+def _centred(
+    y: Any, order: Any, count: Any, *, grouped: bool, robust: bool, dtype: np.dtype
+) -> tuple[Any, Any]:
+    xp = namespace(y, order, count)
+    seen = np.arange(y.shape[1]) < count[:, None]
+    y = xp.where(seen, xp.take_along_axis(on_host(y), order, axis=1), 0)
+    level = y.sum(axis=1) / xp.maximum(count, 1)
+    if robust:  # a wild value must not cost the others their digits
+        middle = xp.sort(xp.where(seen, y, np.inf), axis=1)[np.arange(len(y)), count // 2]
+        level = xp.where(count > 0, middle, 0)
+    y, level = xp.where(seen, y - level[:, None], 0).astype(dtype), level.astype(dtype)
+    return (y.T[None], level[None]) if grouped else (y[..., None], level[:, None])
+
+
+@anywhere
+def in_given_order(values: Any, order: Any) -> Any:
+    """Undo the order of `arrange`, for one value at each point."""
+    xp = namespace(values, order)
+    return xp.take_along_axis(values, xp.argsort(order, axis=1), axis=1)
 
 
 def _sorted(u: HostArray, groups: int, dtype: Any) -> tuple[Any, Any]:

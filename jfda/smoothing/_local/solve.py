@@ -1,5 +1,6 @@
 """The compiled part of `local_polynomial`: score the bandwidths, choose one, and evaluate."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,9 +13,18 @@ from jfda._core.results.status import first_failure, nonfinite
 from jfda._core.runtime.chunks import in_chunks
 from jfda._core.runtime.compile import kernel
 from jfda._core.runtime.precision import ratio
-from jfda.smoothing._local.setup import Design, farther_side, minus, neighbour_distance, present
+from jfda.smoothing._linear.ties import Ties
+from jfda.smoothing._local.robust import robust_rows, robustness
+from jfda.smoothing._local.setup import (
+    TILE,
+    Design,
+    farther_side,
+    minus,
+    neighbour_distance,
+    present,
+)
 from jfda.smoothing._local.weights import BLOCK, apply_rows
-from jfda.smoothing._local.windows import TILE, Rule
+from jfda.smoothing._local.windows import Rule
 
 #: The default grid has this many widths. Work grows with a window's points, so it stops at about
 #: that many of those.
@@ -26,6 +36,8 @@ _ACROSS_GAP, _ACROSS_GAP_GAUSSIAN = 1.5, 0.5
 #: Filling every window earns a warning if it raises the criterion by this factor, unless the
 #: criterion is below that share of the data's variance, where the fit is exact anyway.
 _WIDENED, _EXACT = 1.1, 1e-9
+#: So does a narrowest window that scores this many times the noise that neighbours' steps allow.
+_OVER_NOISE = 8
 #: Where 1 - df / points is below this, GCV is a ratio of two rounding errors.
 _LEAST_RESIDUAL_SHARE = 0.01
 #: Keeps rounding from adding a point to a span that holds a whole number of them.
@@ -49,6 +61,7 @@ class LocalSolution(NamedTuple):
     scores: Array
     #: Whether filling every window cost the criterion enough to warn of.
     widened: Array
+    robustness: Array | None
 
 
 class _Windows(NamedTuple):
@@ -87,20 +100,33 @@ class _Windows(NamedTuple):
         def one(group: Design) -> _ResidualSums:
             return _residual_sums(group, width / self.unit, self.rule, self.points, leave_out)
 
-        return jax.tree.map(lambda x: x.sum(axis=0), _by_group(one, design))
+        real = design.real[:, 0] > 0
+        return jax.tree.map(lambda x: jnp.where(real, x, 0).sum(), _by_group(one, design))
+
+    def reweighted(self, design: Design, width: Array, iterations: int) -> Design:
+        """With the robustness weights that these iterations reach from equal ones."""
+        rule = self.rule._replace(derivative=0)
+
+        def one(group: Design) -> Array:
+            h = _bandwidths(group, group.times, width / self.unit, rule)
+            return robustness(group, h, rule, iterations)
+
+        return design._replace(robustness=_by_group(one, design))
 
 
-@kernel("rule", "method", "points", "optional_ends", tight_loops=True)
+@kernel("rule", "method", "points", "optional_ends", "iterations", tight_loops=True)
 def solve(
     design: Design,
     grid: Any,
     length: Array,
     invalid: Array,
+    ties: Ties | None,
     *,
     rule: Rule,
     method: str,
     points: int,
     optional_ends: bool,
+    iterations: int,
 ) -> LocalSolution:
     """Fit with the best of `grid`: spans, or bandwidths in units where the times span `length`.
 
@@ -116,14 +142,20 @@ def solve(
     )
     held = lax.stop_gradient(design)
     required, need = jax.vmap(windows.needs)(held)
+    groups = design.real[:, 0].sum()
     if method == "fixed":
-        width, final = grid[0], windows.sums(design, grid[0])
-        scores = final.score("gcv")[None]
-        widened = hopeless = jnp.array(False)
+        width, widened, hopeless = grid[0], jnp.array(False), jnp.array(False)
     else:
+        own_grid = grid is None
         grid = lax.stop_gradient(_default_grid(held, rule) * windows.unit if grid is None else grid)
-        width, scores, widened = _choose(held, windows, grid, method, required, need)
-        final, hopeless = windows.sums(design, width), ~jnp.isfinite(scores.min())
+        ties = jax.tree.map(lambda x: groups * x, ties)
+        choose = functools.partial(_choose, windows, grid, own_grid, method, ties, required, need)
+        width, scores, widened = _choose_robustly(choose, windows, held, iterations)
+        hopeless = ~jnp.isfinite(scores.min())
+    if iterations:
+        design = windows.reweighted(design, width, iterations)
+    final = windows.sums(design, width)
+    scores = final.score("gcv")[None] if method == "fixed" else scores
 
     values, good = _evaluate(design, windows, width, length, need)
     starved = jnp.take_along_axis(required & ~good, design.unsort, axis=1)
@@ -140,29 +172,55 @@ def solve(
         fitted=values.swapaxes(1, 2).reshape(-1, values.shape[1]),
         starved=starved,
         width=jnp.where(lost, jnp.nan, width),
-        df=jnp.where(lost, jnp.nan, final.df / len(design.times)),
+        df=jnp.where(lost, jnp.nan, final.df / groups),
         noise_variance=jnp.where(lost, jnp.nan, ratio(final.sse, final.residual_df)),
         grid=grid,
         scores=scores,
         widened=widened,
+        robustness=design.robustness,
     )
 
 
+def _choose_robustly(
+    choose: Callable[[Design], Any], windows: _Windows, design: Design, iterations: int
+) -> tuple[Array, Array, Array]:
+    """Outliers widen the first choice, so choose again with the weights that it gives them."""
+    found = choose(design)
+    if not iterations:
+        return found
+    again = choose(windows.reweighted(design, found[0], iterations))
+    return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(again[1].min()), a, b), again, found)
+
+
 def _choose(
-    design: Design, windows: _Windows, grid: Array, method: str, required: Array, need: Array
+    windows: _Windows,
+    grid: Array,
+    own_grid: bool,
+    method: str,
+    ties: Ties | None,
+    required: Array,
+    need: Array,
+    design: Design,
 ) -> tuple[Array, Array, Array]:
     """The best width of those that fill every window, the scores, and whether that cost much."""
 
     def assess(width: Array) -> tuple[Array, Array]:
         h = jax.vmap(lambda group: windows.bandwidths(group, width))(design)
         fills = (~required | jnp.isinf(need) | (need <= windows.rule.reach * h)).all()
-        return windows.sums(design, width, leave_out=method == "cv").score(method), fills
+        return windows.sums(design, width, leave_out=method == "cv").score(method, ties), fills
 
     unconstrained, fills = lax.map(assess, grid, batch_size=_batch(design, len(design.times)))
     scores = jnp.where(fills, unconstrained, jnp.inf)
     best = scores.min()
     width = jnp.where(scores == best, grid, 0).max()  # of equal scores the widest window wins
-    widened = (best > _WIDENED * unconstrained.min()) & (best > _EXACT * jnp.mean(design.y**2))
+    # The default grid starts where the widest gap is filled, so its scores alone cannot show that.
+    neighbours = present(design.times[:, 1:])[..., None]
+    noise = ratio(
+        jnp.sum(neighbours * jnp.diff(design.y, axis=1) ** 2 / 2, (0, 1)), neighbours.sum()
+    )
+    crowded = (best > _OVER_NOISE * noise.mean()) & (scores[0] == best) & (not windows.rule.nearest)
+    widened = (best > _WIDENED * unconstrained.min()) | (crowded & own_grid)
+    widened &= best > _EXACT * jnp.mean(design.y**2)
     return jnp.where(width > 0, width, grid.max()), scores, widened
 
 
@@ -174,7 +232,7 @@ def _evaluate(
 
     def one(group: Design) -> tuple[Array, Array, Array]:
         h = windows.bandwidths(group, width)
-        rows = apply_rows(group, group.targets, h, jnp.full(len(h), -1), rule)
+        rows = robust_rows(group, group.targets, h, rule)
         values = rows.values / length**rule.derivative + group.level * (rule.derivative == 0)
         return values, rows.accurate, h
 
@@ -192,11 +250,14 @@ class _ResidualSums(NamedTuple):
     residual_df: Array
     failures: Array
 
-    def score(self, method: str) -> Array:
+    def score(self, method: str, ties: Ties | None = None) -> Array:
         """GCV, or the mean squared error if each point was left out of its own fit."""
-        left = 1 - ratio(self.df, self.points) if method == "gcv" else 1
-        usable = (self.failures == 0) & (self.points > 0) & (left > _LEAST_RESIDUAL_SHARE)
-        return jnp.where(usable, ratio(self.sse, self.points * left**2), jnp.inf)
+        points, left = self.points, self.points - self.df
+        if ties is not None and method == "gcv":
+            points, left = ties.discounted(points, left)
+        share = ratio(left, points) if method == "gcv" else 1
+        usable = (self.failures == 0) & (points > 0) & (share > _LEAST_RESIDUAL_SHARE)
+        return jnp.where(usable, ratio(self.sse, points * share**2), jnp.inf)
 
 
 def _residual_sums(
@@ -213,6 +274,9 @@ def _residual_sums(
     rows = apply_rows(group, times, h, omit, rule._replace(derivative=0))
     # A point that no bandwidth could fit says nothing about the choice.
     counted = present(times) & jnp.isfinite(need)
+    if group.robustness is not None:  # and an outlier nothing about the noise
+        counted &= group.robustness[index] > 0
+        rows = rows._replace(leverage=group.robustness[index] * rows.leverage)
     good = counted & rows.accurate & (need <= rule.reach * h)
 
     def total(x: Any, where: Array = good) -> Array:
@@ -220,7 +284,7 @@ def _residual_sums(
 
     return _ResidualSums(
         points=total(1, counted),
-        sse=total(jnp.mean((group.y[index] - rows.values) ** 2, axis=1)),
+        sse=total((group.y[index] - rows.values) ** 2 @ ratio(group.real, group.real.sum())),
         df=total(jnp.where(good, rows.leverage, 1), counted),
         residual_df=total(1 - 2 * rows.leverage + rows.squares),
         failures=(counted & ~good).sum(),

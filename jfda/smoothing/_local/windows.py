@@ -19,7 +19,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jfda._core.runtime.precision import epsilon, ratio
-from jfda.smoothing._local.setup import ABSENT, Design, minus, present
+from jfda.smoothing._local.setup import ABSENT, TILE, Design, minus, present
 
 #: Each is 1 at the centre: a constant factor does not change the fit.
 KERNELS: dict[str, Callable[[Array], Array]] = {
@@ -27,13 +27,21 @@ KERNELS: dict[str, Callable[[Array], Array]] = {
     "triangular": lambda x: 1 - abs(x),
     "epanechnikov": lambda x: 1 - x * x,
     "biweight": lambda x: (1 - x * x) ** 2,
+    "tricube": lambda x: (1 - abs(x) ** 3) ** 3,
     "gaussian": lambda x: jnp.exp(-x * x / 2),
 }
 #: Their degrees. That of the Gaussian holds to rounding over this share of a standard deviation.
-_DEGREES = {"uniform": 0, "triangular": 1, "epanechnikov": 2, "biweight": 4, "gaussian": 5}
+_DEGREES = {
+    "uniform": 0,
+    "triangular": 1,
+    "epanechnikov": 2,
+    "biweight": 4,
+    "tricube": 9,
+    "gaussian": 5,
+}
 _GAUSSIAN_SPAN = 0.25
-#: Weights are made for this many points at once, so that they stay in the cache.
-TILE = 512
+#: These are one polynomial on either side of the centre.
+_KINKED = "triangular", "tricube"
 #: Curves of more than the first many points have nodes, and tiles of the second.
 LONG, _SHORT_TILE = 4096, 128
 #: Tiles are passed over in runs of this many.
@@ -83,17 +91,18 @@ def pieces(x: Array, most: int, fill: float) -> Array:
 
 def tile(design: Design, rule: Rule) -> tuple[Tiles, int]:
     """A curve's tiles, and how many of them hold its points."""
-    p = len(design.times)
+    p, robustness = len(design.times), design.robustness
     most = TILE if p <= LONG else _SHORT_TILE
     tiles = Tiles(
         times=pieces(design.times, most, ABSENT),
         number=pieces(jnp.arange(p), most, 0),
-        mass=None,
-        y=pieces(design.y, most, 0),
+        mass=None if robustness is None else pieces(robustness, most, 0),
+        y=pieces(design.y if robustness is None else robustness[:, None] * design.y, most, 0),
     )
     if p <= LONG:
         return tiles, len(tiles.y)
-    tiles = tiles._replace(mass=jnp.ones_like(tiles.times[..., 0]))
+    if robustness is None:
+        tiles = tiles._replace(mass=jnp.ones_like(tiles.times[..., 0]))
     # The highest degree is that of a squared weight.
     nodes = _nodes(tiles, 2 * (rule.degree + _DEGREES[rule.kernel]) + 2)
 
@@ -120,7 +129,7 @@ def _nodes(tiles: Tiles, count: int) -> Tiles:
     return Tiles(
         times=start + jnp.stack([jnp.zeros_like(offsets), offsets], axis=-1),
         number=jnp.broadcast_to(-2 - jnp.arange(len(x))[:, None], offsets.shape),
-        mass=lagrange.sum(axis=-1),
+        mass=jnp.einsum("tqp,tp->tq", lagrange, tiles.mass),
         y=lagrange @ tiles.y,
     )
 
@@ -171,7 +180,7 @@ def _needed(
     whole = touched & (start > most(centre - inner)) & (stop < least(centre + inner))
     # A kink in the kernel, or a point that is left out, lies at a target.
     central = (start <= most(centre) + rounding) & (stop >= least(centre) - rounding)
-    whole &= ~(central & ((rule.kernel == "triangular") | (omit >= 0).any())) & (stop < ABSENT)
+    whole &= ~(central & ((rule.kernel in _KINKED) | (omit >= 0).any())) & (stop < ABSENT)
     if rule.kernel == "gaussian":
         whole &= stop - start < _GAUSSIAN_SPAN * least(h)
     nodes = tiles.number[count:]

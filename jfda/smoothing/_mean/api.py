@@ -10,14 +10,17 @@ from jfda._core.inputs.sample import Sample, fit_sample, read_sample
 from jfda._core.optimise.search import Path
 from jfda._core.results.entry import estimator
 from jfda._core.results.status import announce
+from jfda._core.runtime.host import anywhere
 from jfda._core.runtime.padding import first_rows, in_host_memory, pad_rows, padded_size
-from jfda._core.runtime.precision import constant, is_traced
+from jfda._core.runtime.precision import constant, is_traced, namespace
 from jfda._core.runtime.rows import Reducer, reduce_rows
 from jfda._types import BasisLike, CurvesLike, Number, PenaltyLike, Times
 from jfda.basis import Basis, Curves, Penalty
 from jfda.basis._internal import b_splines, distinct_times, read_penalty
 from jfda.smoothing._linear.defaults import UNPENALISED, default_basis
 from jfda.smoothing._linear.grid import set_up
+from jfda.smoothing._linear.ties import warn_of_copies
+from jfda.smoothing._linear.wild import warn_of_wild_cells
 from jfda.smoothing._mean import solve_gaps
 from jfda.smoothing._mean.result import MeanFit
 from jfda.smoothing._mean.solve import reduce, solve
@@ -76,7 +79,19 @@ def smooth_mean(
         )
     result = fit_sample(lambda sample: _fit(sample, basis, penalty, choice), sample)
     announce(result.status, UNIDENTIFIED=_IRREPLACEABLE if _penalised(choice) else UNPENALISED)
+    warn_of_copies(sample)
+    warn_of_wild_cells(
+        sample,
+        _lengths(result._deviations),
+        remedy="smooth each curve first with jfda.robust_smooth",
+    )
     return result
+
+
+@anywhere
+def _lengths(deviations: Any) -> Any:
+    """A cell that can move the mean gives its curve a large influence."""
+    return namespace(deviations).einsum("nk,nk->n", deviations, deviations)
 
 
 def _penalised(choice: Choice) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from jfda._core.inputs import checks
 from jfda._core.inputs.sample import Sample
@@ -21,10 +22,11 @@ from jfda.basis._internal import place
 from jfda.smoothing._linear import systems
 from jfda.smoothing._linear.grid import set_up
 from jfda.smoothing._linear.resolution import INSPECTED
+from jfda.smoothing._linear.ties import ties_of_each
 from jfda.smoothing._spline import solve, solve_gaps
-from jfda.smoothing._spline.result import SmoothFit, build_fit
+from jfda.smoothing._spline.result import SmoothFit, build_fit, inspected_values
 from jfda.smoothing._spline.setup import SmoothOptions, first_curves, padded_choice
-from jfda.smoothing._spline.solve_gaps import Complete, Observed, Rows
+from jfda.smoothing._spline.solve_gaps import ByCurve, Complete, Observed, Rows
 from jfda.smoothing._spline.stderr import SplineSmoother
 from jfda.smoothing._spline.weights import Weights
 
@@ -39,44 +41,36 @@ _SURVEYED, _SURVEY_FROM = 512, 4
 _UNLIKE = 0.2
 
 
-def fit_with_gaps(sample: Sample, weights: Weights, options: SmoothOptions) -> SmoothFit:
-    """Where lambda is shared, complete curves take the one-grid path."""
-    shape, dtype, choice = sample.y.shape, sample.dtype, options.choice
+def fit_with_gaps(
+    sample: Sample, weights: Weights, options: SmoothOptions
+) -> tuple[SmoothFit, Array]:
+    """The fit and each curve's misfit. If lambda is shared, complete curves enter as sums."""
+    n, dtype, choice = len(sample.y), sample.dtype, options.choice
     reference, log_unit = systems.reference(options.basis, options.penalty, dtype)
     placement, u = place(options.basis, sample.t, dtype)
-    each = weights.shared if weights.each is None else weights.each
-    each = None if each is None else namespace(each).broadcast_to(each.astype(dtype), shape)
-    mask = np.ones(shape, bool) if sample.mask is None else sample.mask
-    observed = Observed(mask=mask, weights=each, u=u)
+    observed = _observed(sample, weights, u)
+    independent = observed.chain is None
+    reference = reference if independent else reference._replace(rows=None)
+    ties = ties_of_each(sample, options.basis, weights.pointwise) if options.minds_ties else None
     scaled = choice.scaled(log_unit, dtype)
     # Which rows go where depends on the data, and a transform or a mesh has fixed that.
     free = outside_transforms() and not is_sharded(sample.y) and not options.per_curve
 
     def run(rows: Rows, complete: Complete | None, survey: Any = None) -> Any:
-        chosen = padded_choice(scaled, len(rows.y))
-        return solve_gaps.solve(
-            rows,
-            complete,
-            placement,
-            reference,
-            chosen,
-            options.discount,
-            survey,
-            options.per_curve,
-        )
+        setting = placement, reference, padded_choice(scaled, len(rows.y)), options.discount
+        return solve_gaps.solve(rows, complete, *setting, survey, options.per_curve)
 
     if free and choice.searches and choice.values is None:
         run = functools.partial(_surveyed, run)
-    index = sample.coverage.incomplete if free and sample.coverage else np.arange(shape[0])
-    if len(index) < shape[0] and u is None and weights.each is None:
-        found = _apart(run, sample, observed, weights.shared, options, index)
+    index = sample.coverage.incomplete if free and sample.coverage else np.arange(n)
+    if len(index) < n and u is None and weights.each is None:
+        found, solution = _apart(run, sample, (observed, ties), weights, options, index)
     else:
-        found = run(_padded(sample.y, observed, dtype), None)
-        found = first_rows(found[0], shape[0]), found[1], first_rows(found[2], shape[0])
-    coefficients, solution, undetermined = found
-    solution = first_curves(solution, shape[0])
-    _refuse(undetermined, solution.status, options)
-    if choice.searches:
+        found, solution = run(_padded((sample.y, observed, ties), dtype), None)
+    found, solution = first_rows(found, n), first_curves(solution, n)
+    coefficients = found.coefficients
+    _refuse(found.undetermined, solution.status, options)
+    if choice.searches and independent:
         some = _inspected(sample.y, observed, coefficients, dtype)
         limited = solve_gaps.limited(some, placement, reference, _mean(solution.df))
         solution = solution._replace(basis_limited=limited)
@@ -88,7 +82,23 @@ def fit_with_gaps(sample: Sample, weights: Weights, options: SmoothOptions) -> S
         observed=observed,
     )
     curves = Curves(options.basis, take_rows(coefficients, 0) if sample.single else coefficients)
-    return build_fit(curves, sample.t, choice, solution, smoother, log_unit)
+    fit = build_fit(curves, sample.t, choice, solution, smoother, log_unit)
+    return fit._replace(_inspected=inspected_values(sample) if independent else None), found.sse
+
+
+def _observed(sample: Sample, weights: Weights, u: Any) -> Observed:
+    mask = np.ones(sample.y.shape, bool) if sample.mask is None else sample.mask
+    each, seen = _for_each(weights.pointwise, mask, dtype=sample.dtype)
+    return Observed(mask=mask, weights=each, u=u, chain=weights.chains(seen))
+
+
+@anywhere
+def _for_each(weights: Any, mask: Any, *, dtype: np.dtype) -> tuple[Any, Any]:
+    """Every value's weight, and whether it counts."""
+    if weights is None:
+        return None, mask
+    weights = namespace(weights, mask).broadcast_to(weights.astype(dtype), mask.shape)
+    return weights, mask & (weights != 0)
 
 
 @anywhere
@@ -96,13 +106,14 @@ def _mean(x: Any) -> Any:
     return x.mean()
 
 
-def _padded(y: Any, observed: Observed, dtype: np.dtype, diagonalised: Any = None) -> Rows:
-    n, p = y.shape
-    size = _FEW if diagonalised else padded_size(y, _PASSES * p)
-    y, observed, diagonalised = pad_rows((y, observed, diagonalised), size)
+def _padded(given: tuple[Any, Observed, Any], dtype: np.dtype, diagonalised: Any = None) -> Rows:
+    """From some curves' values, where they are observed, and their ties."""
+    n, p = given[0].shape
+    size = _FEW if diagonalised else padded_size(given[0], _PASSES * p)
+    (y, observed, ties), diagonalised = pad_rows((given, diagonalised), size)
     y = y if y.dtype == dtype else as_input(in_host_memory(y), dtype)
     copies = (np.arange(size) < n).astype(dtype)
-    return Rows(y=y, observed=observed, copies=copies, diagonalised=diagonalised)
+    return Rows(y=y, observed=observed, copies=copies, diagonalised=diagonalised, ties=ties)
 
 
 def _inspected(y: Any, observed: Observed, coefficients: Any, dtype: np.dtype) -> Any:
@@ -131,16 +142,17 @@ def _surveyed(run: Callable[..., Any], rows: Rows, complete: Complete | None) ->
 def _apart(
     run: Callable[..., Any],
     sample: Sample,
-    observed: Observed,
-    weights: Any,
+    given: tuple[Observed, Any],
+    weights: Weights,
     options: SmoothOptions,
     index: np.ndarray,
 ) -> Any:
     """Fit with only the curves at `index` as rows, and the others as sums."""
     (n, p), dtype = sample.y.shape, sample.dtype
     setting = sample.t, options.basis, options.penalty
-    problem = systems.diagonalised(*setting, weights, dtype)
-    grid = set_up(*setting, weights, dtype)[0]._replace(spectrum=problem.spectrum)
+    shared = weights.on_grid()
+    problem = systems.diagonalised(*setting, shared, dtype)
+    grid = set_up(*setting, shared, dtype)[0]._replace(spectrum=problem.spectrum)
     reducer = Reducer(
         function=solve.reduce, arrays=(grid,), options=(options.choice.method == "loo", False)
     )
@@ -148,21 +160,21 @@ def _apart(
     valid[index] = 0
     each, totals = reduce_rows(reducer, sample.y, dtype, valid)
 
-    y, observed = take_rows((sample.y, observed), index)
+    y, observed, ties = take_rows((sample.y, *given), index)
     diagonalised = None
-    if len(index) <= _FEW and p * options.basis.n_basis <= _SMALL_DESIGN:
-        seen = jax.device_get(observed.mask) * (1.0 if weights is None else weights)
+    if len(index) <= _FEW and p * options.basis.n_basis <= _SMALL_DESIGN and not observed.chain:
+        seen = jax.device_get(observed.mask) * (1.0 if shared is None else shared)
         diagonalised = _diagonalised(setting, seen, dtype)
-    complete = Complete(totals=totals, grid=grid, problem=problem)
-    own, solution, lost = run(_padded(y, observed, dtype, diagonalised), complete)
-    coefficients = by_row(solve.coefficients, each.z, grid, solution.lam)
-    coefficients = with_rows(coefficients, index, first_rows(own, len(index)))
-    lost = jax.device_get(lost)
-    return (
-        on_device(coefficients),
-        solution,
-        with_rows(np.full(n, lost[-1]), index, lost[: len(index)]),
+    typical = take_rows(given[1], valid.argmax())
+    complete = Complete(totals=totals, grid=grid, problem=problem, ties=typical)
+    own, solution = run(_padded((y, observed, ties), dtype, diagonalised), complete)
+    found = ByCurve(
+        coefficients=by_row(solve.coefficients, each.z, grid, solution.lam),
+        sse=each.outside,
+        undetermined=np.full(n, jax.device_get(own.undetermined)[-1]),
     )
+    own = first_rows(own, len(index))
+    return on_device(jax.tree.map(lambda x, rows: with_rows(x, index, rows), found, own)), solution
 
 
 def _diagonalised(setting: tuple[Any, Any, Any], weights: np.ndarray, dtype: np.dtype) -> Any:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -10,19 +11,31 @@ from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
 from jfda._core.inputs.choice import Choice
+from jfda._core.inputs.sample import Sample
 from jfda._core.optimise.search import Path
-from jfda._core.results.status import holds, warn
+from jfda._core.results.status import Status, holds, known, warn
 from jfda._core.results.summary import count, figure
-from jfda._core.runtime.compile import on_device
-from jfda._core.runtime.host import anywhere
+from jfda._core.runtime.compile import on_device, outside_transforms
+from jfda._core.runtime.host import anywhere, take_rows
 from jfda._core.runtime.padding import in_host_memory
-from jfda._core.runtime.precision import HostArray, is_traced, namespace, on_host, precise, to_dtype
+from jfda._core.runtime.precision import (
+    HostArray,
+    constant,
+    is_traced,
+    namespace,
+    on_host,
+    precise,
+    to_dtype,
+)
 from jfda._core.runtime.pytree import freeze, static, thaw
+from jfda._core.runtime.rows import spread_rows
 from jfda._types import Number
 from jfda.basis import Basis, BSplineBasis, Curves
 from jfda.basis._internal import TimePoints, inner_products, quadrature
 from jfda.smoothing._linear.criteria import SmoothSolution
+from jfda.smoothing._linear.resolution import INSPECTED
 from jfda.smoothing._linear.result import CurvesFit
+from jfda.smoothing._spline import whiteness
 from jfda.smoothing._spline.stderr import SplineSmoother, at_own_times, linear_filter, spread
 
 ErrorKind: TypeAlias = Literal["bayesian", "sampling"]
@@ -54,6 +67,9 @@ class SmoothFit(CurvesFit):
         df: The trace of a curve's smoothing matrix, averaged over curves.
         gcv: The generalised cross-validation score, averaged over curves.
         noise_variance: The residual sum of squares over the residual degrees of freedom.
+        noise_correlation: With `noise="ar1"`, that of errors one median step apart; else None.
+        relative_variance: With `noise="varying"`, the factor on `noise_variance` at each of the
+            data's times, in the shape of `t`; else None.
         path: The values of lambda that were tried, and the criterion at each.
         basis_limited: Whether the basis is too small for what the criterion wants to fit.
         status: A `Status`.
@@ -71,6 +87,10 @@ class SmoothFit(CurvesFit):
     _timed: Any
     _smoother: SplineSmoother
     _method: str = static()
+    noise_correlation: Float[Array, ""] | None = None
+    relative_variance: Float[Array, "... p"] | None = None
+    #: A few curves' values, by which the errors check that the noise is white.
+    _inspected: Float[Array, "few p"] | None = None
 
     @property
     def fitted(self) -> Float[Array, "... p"]:
@@ -170,23 +190,45 @@ class SmoothFit(CurvesFit):
         checks.option(kind, "kind", ("bayesian", "sampling"))
         if errors is not None:
             errors = to_dtype(_read_errors(errors, kind, self._smoother.points), self.df.dtype)
-        elif holds(in_host_memory(self._smoother.residual_df) < _LEAST_RESIDUAL_DF):
-            warn(
-                "the fit interpolates the data, so they cannot show the noise and these errors "
-                "are too small. Smooth more, with lam='reml' or df, or pass error_covariance"
-            )
+        elif objection := self._objection():
+            warn(objection)
         flat = self._flat(functionals)
         found = spread(self._smoother, flat, self.noise_variance, errors, level, kind, whole)
         found = _where_fitted(found, self.curves.coefficients)
         return on_device(found.reshape((*self.curves.shape, *functionals.shape[:-1])))
 
+    def _objection(self) -> str:
+        """Outside a transform, any reason not to trust errors that use the fitted noise."""
+        smoother, y = self._smoother, self._inspected
+        if holds(in_host_memory(smoother.residual_df) < _LEAST_RESIDUAL_DF):
+            return (
+                "the fit interpolates the data, so they cannot show the noise and these errors "
+                "are too small. Smooth more, with lam='reml' or df, or pass error_covariance. If "
+                'the noise is correlated, fit with noise="ar1"'
+            )
+        if y is None or not outside_transforms() or known(self.status) is not Status.OK:
+            return ""
+        weights, t = smoother.weights, None if self._t is None else thaw(self._t)
+        if smoother.observed is not None:
+            rows = spread_rows(len(smoother.observed.mask), INSPECTED)
+            some = jax.device_get(take_rows(smoother.observed, rows))
+            weights = some.mask * (1 if some.weights is None else some.weights)
+            t = some.u if t is None else t
+        y, weights, df = jax.device_get((y, 1 if weights is None else weights, self.df))
+        t, weights = (np.broadcast_to(np.asarray(x, float), y.shape) for x in (t, weights))
+        checked = self.relative_variance is None, self.noise_variance.ndim == 0
+        return whiteness.objection(y, t, weights, float(df.mean()), checked)
+
     def _lines(self) -> list[str]:
         curves = count(self.curves.shape[0] if self.curves.shape else 1, "curve")
         points = "up to " * (self._smoother.observed is not None)
+        noise = " on average" * (self.relative_variance is not None)
+        if self.noise_correlation is not None:
+            noise = f", correlation {figure(self.noise_correlation)}"
         return [
             f"{curves} of {points}{count(self._smoother.points, 'point')} in {self.curves.basis!r}",
             f"lambda {figure(self.lam)} ({self._method}), df {figure(self.df)}",
-            f"GCV {figure(self.gcv)}, noise variance {figure(self.noise_variance)}",
+            f"GCV {figure(self.gcv)}, noise variance {figure(self.noise_variance)}{noise}",
         ]
 
 
@@ -194,6 +236,17 @@ class SmoothFit(CurvesFit):
 def _where_fitted(stderr: Any, coefficients: Any) -> Any:
     """A curve that could not be fitted has no standard error either."""
     return stderr + 0 * coefficients[..., :1]
+
+
+def inspected_values(sample: Sample) -> Any:
+    """The values that a fit keeps, with 0 at gaps."""
+    rows = spread_rows(sample.count, INSPECTED)
+    return on_device(_kept(*take_rows((sample.y, sample.mask), rows), dtype=sample.dtype))
+
+
+@anywhere
+def _kept(y: Any, mask: Any, *, dtype: np.dtype) -> Any:
+    return constant(y if mask is None else namespace(y, mask).where(mask, y, 0)).astype(dtype)
 
 
 def build_fit(

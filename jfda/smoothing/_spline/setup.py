@@ -16,7 +16,9 @@ from jfda._core.runtime.rows import Reducer
 from jfda.basis import Basis, Curves, Penalty
 from jfda.smoothing._linear.criteria import SmoothSolution
 from jfda.smoothing._linear.grid import Grid, set_up
-from jfda.smoothing._spline.result import SmoothFit, build_fit
+from jfda.smoothing._linear.markov import Markov, diagonal
+from jfda.smoothing._linear.ties import typical_ties
+from jfda.smoothing._spline.result import SmoothFit, build_fit, inspected_values
 from jfda.smoothing._spline.solve import Projected, Totals, reduce, solve, solve_pooled
 from jfda.smoothing._spline.stderr import SplineSmoother
 
@@ -31,6 +33,10 @@ class SmoothOptions:
     per_curve: bool
     discount: Any
 
+    @property
+    def minds_ties(self) -> bool:
+        return self.choice.method in ("gcv", "reml")
+
 
 class SmoothSetup:
     """The three steps of a fit on the times of a sample: `reducer`, `solve` and `result`."""
@@ -41,6 +47,9 @@ class SmoothSetup:
             self.t, options.basis, options.penalty, weights, self.dtype
         )
         _require_reachable(options.choice, self.grid, options.discount)
+        counted = None if weights is None else diagonal(weights)
+        self.ties = typical_ties(sample, options.basis, counted) if options.minds_ties else None
+        self.inspected = inspected_values(sample) if weights is None or weights.ndim == 1 else None
 
     @property
     def reducer(self) -> Reducer:
@@ -52,20 +61,24 @@ class SmoothSetup:
         """Choose lambda. Only a lambda for each curve needs `each`."""
         choice = self.options.choice.scaled(self.log_unit, self.dtype)
         if each is None:
-            return solve_pooled(totals, self.grid, choice, self.options.discount)
+            return solve_pooled(totals, self.grid, choice, self.options.discount, self.ties)
         choice = padded_choice(choice, len(each.z))
-        return solve(totals, each, self.grid, choice, self.options.discount)
+        return solve(totals, each, self.grid, choice, self.options.discount, self.ties)
 
     def result(self, solution: SmoothSolution, coefficients: Array) -> SmoothFit:
+        columns, weights = self.grid.columns, self.grid.weights
+        if isinstance(weights, Markov):  # the smoother needs only their product
+            columns, weights = weights @ columns, None
         smoother = SplineSmoother(
             spectrum=self.grid.spectrum,
             lam=solution.lam,
             residual_df=solution.residual_df,
-            columns=self.grid.columns,
-            weights=self.grid.weights,
+            columns=columns,
+            weights=weights,
         )
         curves = Curves(self.options.basis, coefficients)
-        return build_fit(curves, self.t, self.options.choice, solution, smoother, self.log_unit)
+        fit = build_fit(curves, self.t, self.options.choice, solution, smoother, self.log_unit)
+        return fit._replace(_inspected=self.inspected)
 
 
 def padded_choice(choice: Choice, size: int) -> Choice:

@@ -21,6 +21,7 @@ from jfda._core.runtime.pytree import Pytree
 from jfda.smoothing._linear import resolution
 from jfda.smoothing._linear.criteria import SmoothSolution, diagonal_reml, goodness_of_fit
 from jfda.smoothing._linear.grid import Grid
+from jfda.smoothing._linear.ties import Ties
 
 #: A df target is sought this far in log lambda past the extreme roughnesses, where df is flat.
 _DF_MARGIN = 20
@@ -85,14 +86,21 @@ def reduce(
 
 
 @kernel(brief=True)
-def solve_pooled(totals: Totals, grid: Grid, choice: Choice, discount: Array) -> SmoothSolution:
+def solve_pooled(
+    totals: Totals, grid: Grid, choice: Choice, discount: Array, ties: Ties | None
+) -> SmoothSolution:
     """Choose one lambda from the totals."""
-    return solve(totals, None, grid, choice, discount)
+    return solve(totals, None, grid, choice, discount, ties)
 
 
 @kernel()
 def solve(
-    totals: Totals, each: Projected | None, grid: Grid, choice: Choice, discount: Array
+    totals: Totals,
+    each: Projected | None,
+    grid: Grid,
+    choice: Choice,
+    discount: Array,
+    ties: Ties | None,
 ) -> SmoothSolution:
     """Choose a lambda for `each` curve, or else one from the totals."""
     spectrum = grid.spectrum
@@ -108,10 +116,10 @@ def solve(
 
     def criterion(lam: Array) -> Array:
         if choice.method == "reml":
-            return diagonal_reml(spectrum, lam, *data)
+            return diagonal_reml(spectrum, lam, *data, copies=ties.copies if ties else 0)
         if choice.method == "loo":
             return leave_one_out(totals, each, grid, lam) / size
-        return goodness_of_fit(spectrum, lam, *data).gcv(discount)
+        return goodness_of_fit(spectrum, lam, *data).gcv(discount, ties)
 
     if choice.method == "df":
         least, most = jnp.sum(spectrum.roughness == 0), spectrum.seen.sum()
@@ -148,7 +156,9 @@ def solve(
 def coefficients(z: Float[Array, "n K"], grid: Grid, lam: Array) -> Float[Array, "n K"]:
     """T (h z), for one lambda or one for each curve."""
     kept, transform = grid.spectrum.shrinkage(lam)[0], grid.spectrum.transform
-    return z @ (kept * transform).T if lam.ndim == 0 else (kept * z) @ transform.T
+    # A high level would round each coefficient differently, which derivatives magnify.
+    level = jax.lax.stop_gradient(ratio(z @ grid.one, grid.one @ grid.one))[:, None]
+    return (kept * z - level * grid.one) @ transform.T + level * grid.one_in_basis
 
 
 def _lam_for_df(grid: Grid, target: Array) -> Array:

@@ -21,8 +21,10 @@ from jfda.basis._internal import Placement
 from jfda.smoothing._linear import systems
 from jfda.smoothing._linear.criteria import GoodnessOfFit, SmoothSolution, goodness_of_fit, reml
 from jfda.smoothing._linear.grid import Grid
+from jfda.smoothing._linear.markov import Chain, diagonal
 from jfda.smoothing._linear.resolution import limited_with_gaps
 from jfda.smoothing._linear.systems import Chunk, Diagonalised, Reference
+from jfda.smoothing._linear.ties import Ties
 from jfda.smoothing._spline.solve import Totals, leave_one_out
 
 #: Each lambda costs a solve of every curve, so searches are short: a grid for a shared lambda or
@@ -55,6 +57,7 @@ class Observed(Pytree):
     weights: Float[Array, "n p"] | None
     #: Each curve's own times in [0, 1], if they differ.
     u: Float[Array, "n p"] | None
+    chain: Chain | None = None
 
     def weight(self, dtype: Any) -> Float[Array, "n p"]:
         return jnp.where(self.mask, 1 if self.weights is None else self.weights, 0).astype(dtype)
@@ -72,12 +75,21 @@ class Measured(Pytree):
     highest_leverage: Float[Array, " n"]
 
 
+class ByCurve(Pytree):
+    """What a fit returns for each curve."""
+
+    coefficients: Float[Array, "n K"]
+    sse: Float[Array, " n"]
+    undetermined: Bool[HostArray, " n"]
+
+
 class Complete(Pytree):
     """The sums of the complete curves. Their grid has the spectrum of `problem`."""
 
     totals: Totals
     grid: Grid
     problem: Diagonalised
+    ties: Ties | None
 
     def measure(self, lam: Array, scale: Array) -> Measured:
         """Their average fit, with the weights divided by `scale`. It has no coefficients."""
@@ -110,6 +122,7 @@ class Rows(Pytree):
     #: How many curves each stands for: none if it is padding, and several in a subsample.
     copies: Float[Array, " n"]
     diagonalised: Diagonalised | None
+    ties: Ties | None
 
 
 class GapsProblem(Pytree):
@@ -190,7 +203,7 @@ class GapsProblem(Pytree):
                 prepared = prepared or systems.prepare(chunk, *shared)
                 solved = systems.solve(chunk, prepared, lam, *shared)
             residual = chunk.y - self.placement.values(solved.coefficients, chunk.u)
-            squares = chunk.weights * residual**2
+            squares = chunk.squares(residual)
             sse = squares.sum(axis=1)
             press = ratio(squares, (1 - solved.leverage) ** 2).sum(axis=1)
             measured = Measured(
@@ -225,7 +238,9 @@ def _chunk(y: Array, observed: Observed, scale: Any, reference: Reference) -> tu
     first = jnp.take_along_axis(y, jnp.argmax(seen, axis=1)[:, None], axis=1)
     offset = jnp.where(reference.frees_constants & jnp.isfinite(first), first, 0)
     offset = jax.lax.stop_gradient(offset)
-    return Chunk(y=jnp.where(seen, y - offset, 0), weights=weights, u=observed.u), offset
+    return Chunk(
+        y=jnp.where(seen, y - offset, 0), weights=weights, u=observed.u, chain=observed.chain
+    ), offset
 
 
 @kernel("per_curve", tight_loops=True)
@@ -238,8 +253,8 @@ def solve(
     discount: Array,
     survey: SmoothSolution | None,
     per_curve: bool,
-) -> tuple[Float[Array, "n K"], SmoothSolution, Bool[Array, " n"]]:
-    """The coefficients, the solution but for `basis_limited`, and which rows are undetermined.
+) -> tuple[ByCurve, SmoothSolution]:
+    """The rows' results, with the complete curves' last, and all but `basis_limited`.
 
     A `survey` is the solution for a subsample, whose lambda is then only polished.
     """
@@ -248,7 +263,7 @@ def solve(
     totals = points if rows.observed.weights is None else weights.sum(axis=1)
     if complete is not None:
         grid = complete.grid
-        total = grid.points if grid.weights is None else grid.weights.sum()
+        total = grid.points if grid.weights is None else diagonal(grid.weights).sum()
         last = complete.totals.count, grid.points, total
         copies, points, totals = _appended((copies, points, totals), last)
     problem = GapsProblem(
@@ -276,13 +291,14 @@ def _search(
 ) -> tuple[Array, Path]:
     """The lambda that the criterion prefers, and the path in the data's units."""
     identifiable, informative, mean = problem.identifiable, problem.informative, problem.mean
-    starts, bounds = _range(problem)
+    (starts, bounds), ties = _range(problem), problem.rows.ties
     # Criteria see data of size 1, whatever their units.
     variation = problem.by_chunk(lambda chunk, _: jnp.sum(chunk.weights * chunk.y**2, axis=1))
     if problem.complete is not None:
         variation = _appended(variation, problem.complete.variation() / problem.typical_weight)
+        ties = ties and _appended(ties, problem.complete.ties)
     size = unit(jax.lax.stop_gradient(mean(variation, identifiable)))
-    contrasts = mean(problem.points - problem.nullity, identifiable)
+    contrasts = mean(problem.points - (ties.copies if ties else 0) - problem.nullity, identifiable)
     penalty_rank = len(problem.reference.one) - problem.nullity
 
     def restricted_likelihood(lam: Array) -> Array:
@@ -295,7 +311,7 @@ def _search(
         if choice.method == "loo":
             scores = problem.measure(lam, lambda m: m.leave_one_out)
         else:
-            scores = problem.measure(lam, lambda m: m.goodness).gcv(problem.discount)
+            scores = problem.measure(lam, lambda m: m.goodness).gcv(problem.discount, ties)
         return mean(scores, informative) / size
 
     criterion = restricted_likelihood if choice.method == "reml" else prediction_error
@@ -370,7 +386,7 @@ def _range(problem: GapsProblem) -> tuple[Float[Array, " n"], Float[Array, "2 ..
 
 def _conclude(
     problem: GapsProblem, choice: Choice, lam: Array, path: Path | None = None
-) -> tuple[Float[Array, "n K"], SmoothSolution, Bool[Array, " n"]]:
+) -> tuple[ByCurve, SmoothSolution]:
     """Fit at the chosen lambda, and judge the outcome."""
     fit: Measured = problem.measure(lam, lambda measured: measured)
     goodness, mean, eps = fit.goodness, problem.mean, epsilon(problem.points)
@@ -403,7 +419,9 @@ def _conclude(
         basis_limited=jnp.bool(False),
         status=status,
     )
-    return jnp.where(determined[:, None], fit.coefficients, jnp.nan), solution, ~determined
+    coefficients = jnp.where(determined[:, None], fit.coefficients, jnp.nan)
+    sse = goodness.sse * problem.typical_weight
+    return ByCurve(coefficients=coefficients, sse=sse, undetermined=~determined), solution
 
 
 @kernel(brief=True)

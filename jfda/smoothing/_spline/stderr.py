@@ -22,6 +22,7 @@ from jfda._core.runtime.padding import by_row
 from jfda._core.runtime.precision import namespace, ratio, safe_sqrt
 from jfda._core.runtime.pytree import Pytree
 from jfda.basis._internal import Placement
+from jfda.smoothing._linear.markov import whiten_back
 from jfda.smoothing._linear.systems import MOST_PENALTY, decompose
 from jfda.smoothing._spline.solve_gaps import Observed
 
@@ -62,9 +63,10 @@ class SplineSmoother(Pytree):
             return bayesian, sampling, sampling @ weigh(self.weights, self.columns).T
         assert self.placement is not None
         weights = observed.weight(rotated.dtype)
-        q, r, _ = decompose(weights, self.placement.design(observed.u), lam, spectrum)
+        chain, design = observed.chain, self.placement.design(observed.u)
+        q, r, _ = decompose(weights, chain, design, lam, spectrum)
         bayesian = linalg.solve_triangular(r.T, rotated.T, lower=True).T
-        return bayesian, bayesian @ q.T, bayesian @ q.T * safe_sqrt(weights)
+        return bayesian, bayesian @ q.T, bayesian @ whiten_back(q, weights, chain).T
 
 
 def spread(

@@ -8,16 +8,42 @@ from jfda._core.inputs import checks
 from jfda._core.inputs.choice import Choice
 from jfda._core.inputs.sample import Sample, padded
 from jfda._core.runtime.precision import is_traced, namespace, on_host
+from jfda.smoothing._linear.markov import Chain, Markov, correlated, neighbours
 
 #: A weight matrix may be asymmetric by this share, as an inverse computed in float32 is.
 _ASYMMETRY = 1e-4
 
 
 class Weights(NamedTuple):
-    """At most one is set: a vector or matrix that the curves share, or a row for each curve."""
+    """A vector or matrix that the curves share, or else a row for each curve, or neither."""
 
     shared: Any = None
     each: Any = None
+    #: For AR(1) noise: its correlation at one step, and the times in those steps.
+    correlation: Any = None
+    steps: Any = None
+
+    @property
+    def pointwise(self) -> Any:
+        """The weights of single values, (p,) or (n, p), if there are any."""
+        return self.shared if np.ndim(self.shared) == 1 else self.each
+
+    def chains(self, seen: Any) -> Chain | None:
+        """How the points that are `seen` follow each other, if the noise is correlated."""
+        if self.correlation is None:
+            return None
+        return correlated(neighbours(self.steps, seen), self.correlation)
+
+    def on_grid(self, keep: np.ndarray | None = None) -> Any:
+        """What complete curves share, if only the columns in `keep` are observed."""
+        shared = self.shared
+        if keep is not None:
+            shared = keep * (1.0 if shared is None else shared)
+        if self.correlation is None:
+            return shared
+        shared = np.ones(len(self.steps)) if shared is None else shared
+        before, after, carry = self.chains(shared > 0)  # type: ignore[misc]
+        return Markov(weights=shared, chain=(before, after, on_host(carry)))
 
 
 def read_weights(value: Any, sample: Sample) -> Weights:
@@ -25,9 +51,8 @@ def read_weights(value: Any, sample: Sample) -> Weights:
     if value is None:
         return Weights()
     n, p = sample.y.shape
-    weights = on_host(
-        checks.numeric(padded(value) if checks.is_ragged(value) else value, "weights")
-    )
+    given = checks.numeric(padded(value) if checks.is_ragged(value) else value, "weights")
+    weights = on_host(given) * 1  # a copy, since the fit and its set-up outlive the call
     if weights.shape not in ((p,), (n, p), (p, p), (n, 1, p), (1, p, p)):
         raise ValueError(
             f"weights must have shape {(p,)}, {(n, p)} or, as a matrix, {(p, p)}; "
@@ -68,7 +93,7 @@ def read_shared_weights(value: Any, sample: Sample, choice: Choice) -> Any:
 
 def require_independent(choice: Choice) -> None:
     if choice.method == "loo":
-        raise ValueError("lam='loo' needs independent errors, not a weight matrix. Use 'reml'")
+        raise ValueError("lam='loo' needs independent errors, but these are correlated. Use 'reml'")
 
 
 def _is_precision(matrix: np.ndarray) -> bool:
