@@ -1,12 +1,20 @@
 """Plots of curves and fits. Each draws on `ax`, or on a new figure, and returns the axes."""
 
-from jfda.plot._components import covariance, extremes, modes, scores, scree
+from jfda.plot._components import covariance, eigenfunctions, extremes, modes, scores, scree
 from jfda.plot._curves import curves
 from jfda.plot._cycle import cycle
 from jfda.plot._forecast import forecast
 from jfda.plot._path import cv_path
-from jfda.plot._regression import coefficient, residuals, roc
+from jfda.plot._regression import (
+    coefficient,
+    probabilities,
+    residuals,
+    roc,
+    stimulus_weights,
+    surface,
+)
 from jfda.plot._selection import flars_path
+from jfda.plot._smoothing import linear_filter, parts
 
 __all__ = [
     "coefficient",
@@ -22,4 +30,10 @@ __all__ = [
     "roc",
     "scores",
     "scree",
+    "eigenfunctions",
+    "probabilities",
+    "stimulus_weights",
+    "surface",
+    "linear_filter",
+    "parts",
 ]

@@ -69,6 +69,15 @@ def dots(ax: Axes, x: Any, y: Any, **style: Any) -> Any:
     return ax.scatter(x, y, rasterized=n > 5000, **defaults | style)
 
 
+def surface(ax: Axes, s: Any, t: Any, values: Any, label: str, limit: float | None = None) -> None:
+    """Values with a row for each of `s`, on a colour scale that is white at zero."""
+    limit = limit or abs(values).max() or 1
+    style: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "rasterized": True}
+    mesh = ax.pcolormesh(s, t, values.T, **style)
+    ax.set_box_aspect(1)
+    ax.figure.colorbar(mesh, ax=ax, label=label)
+
+
 def guide(ax: Axes, *, x: float | None = None, y: float | None = None) -> None:
     """A faint vertical or horizontal line of reference."""
     for draw, at in (ax.axvline, x), (ax.axhline, y):

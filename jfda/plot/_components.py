@@ -1,18 +1,24 @@
 """Principal components: their sizes, shapes and scores, and the covariance behind them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
+from jfda._core.inputs.sample import read_sample
 from jfda._core.results.summary import count
+from jfda._types import CurvesLike, Times
+from jfda.basis import Curves
 from jfda.decomposition import FPCAFit
 from jfda.plot import _canvas, _reading
 from jfda.plot._canvas import HIGH, LOW, Axes
 
 #: The colours in Matplotlib's cycle.
 _COLOURS = 10
+#: More eigenfunctions than this tangle on one pair of axes.
+_USUAL = 4
 
 
 def scree(fit: FPCAFit, *, ax: Axes | None = None) -> Axes:
@@ -45,6 +51,79 @@ def modes(
     ax.set_title(_reading.component_label(fit, component))
     _canvas.legend(ax)
     return ax
+
+
+def eigenfunctions(
+    fit: FPCAFit,
+    y: CurvesLike | Sequence[CurvesLike] | None = None,
+    t: Times | None = None,
+    *,
+    components: ArrayLike | slice | None = None,
+    variable: int = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw eigenfunctions, and as points the raw eigenvectors of `y` if that is given.
+
+    The raw ones are those of the covariance of the complete curves in `y`, with no smoothing, and
+    get the fit's scale and signs. `components` counts from 0; the default is the first four.
+    """
+    _reading.require_fpca(fit, "eigenfunctions")
+    functions = _reading.of_variable(fit, fit.eigenfunctions, variable)
+    which = range(min(fit.n_components, _USUAL)) if components is None else components
+    which = np.arange(fit.n_components)[which] if isinstance(which, slice) else np.ravel(which)
+    which = [_reading.position(k, "component", fit.n_components) for k in which]
+    at, raw = _canvas.grid(functions), None
+    if y is not None:
+        raw = _raw_eigenvectors(fit, y, t, max(which, default=0) + 1)[variable]
+
+    ax = _canvas.axes(ax, "t", "Eigenfunction")
+    _canvas.guide(ax, y=0)
+    for k, values in zip(which, np.asarray(functions(at))[which], strict=True):
+        (line,) = ax.plot(at, values, label=_reading.component_label(fit, k))
+        if raw is not None:
+            _canvas.dots(ax, raw[0], raw[1][k], color=line.get_color())
+    _canvas.legend_above(ax)
+    return ax
+
+
+def _raw_eigenvectors(fit: FPCAFit, y: Any, t: Any, number: int) -> list[tuple[Any, Any]]:
+    """For each variable: its times, and its part of the leading ones, orthonormal as functions."""
+    if _reading.is_of_derivatives(fit):
+        raise ValueError("this fit is of derivatives, which y is not. Leave out y")
+    functions = fit._each(fit.eigenfunctions)
+    if len(fit._each(y)) != len(functions):
+        raise ValueError(f"y must be a list of the fit's {len(functions)} variables")
+    samples = [
+        read_sample(*pair).with_gaps() for pair in zip(fit._each(y), fit._times(t), strict=True)
+    ]
+    samples = [
+        s.columns(s.coverage.counts > 0) if s.t.ndim == 1 and s.coverage else s for s in samples
+    ]
+    values = np.concatenate([np.asarray(s.y, float) for s in samples], axis=1)
+    values = values[np.isfinite(values).all(axis=1)]
+    if any(s.t.ndim == 2 for s in samples) or min(len(values) - 1, values.shape[1]) < number:
+        raise ValueError(
+            f"{count(number, 'raw eigenvector')} cannot be had from fewer than {number + 1} "
+            "complete curves on one grid. Leave out y"
+        )
+    weights = np.ones(len(samples)) if fit.weights is None else np.asarray(fit.weights)
+    cells = [w * _cells(s.t, f) for w, s, f in zip(weights, samples, functions, strict=True)]
+    roots = np.sqrt(np.concatenate(cells))
+    vectors = np.linalg.svd((values - values.mean(axis=0)) * roots, full_matrices=False)[2][:number]
+    smooth = np.concatenate([f(s.t) for s, f in zip(samples, functions, strict=True)], axis=1)
+    vectors *= np.where(np.sum(vectors * roots * smooth[:number], axis=1) < 0, -1, 1)[:, None]
+    parts = np.split(vectors / roots, np.cumsum([len(s.t) for s in samples])[:-1], axis=1)
+    return [(s.t, part) for s, part in zip(samples, parts, strict=True)]
+
+
+def _cells(t: np.ndarray, functions: Curves) -> np.ndarray:
+    """The length of the domain that each time stands for."""
+    times, which, copies = np.unique(t, return_inverse=True, return_counts=True)
+    start, end = functions.domain
+    if functions.basis.periodic:
+        start = min((times[0] + times[-1] - (end - start)) / 2, times[0])
+        end = max(start + functions.basis._length, times[-1])
+    return (np.diff(np.r_[start, (times[1:] + times[:-1]) / 2, end]) / copies)[which]
 
 
 def mean_and_mode(
@@ -153,14 +232,11 @@ def covariance(
     if correlation:
         spread = np.sqrt(np.outer(*(np.diagonal(blocks[i][i]).astype(float) for i in (a, b))))
         surface = surface / np.where(spread > 0, spread, np.nan)
-    limit = 1 if correlation else abs(surface).max() or 1
 
     labels = (f"s (variable {a})", f"t (variable {b})") if fit._several else ("s", "t")
     ax = _canvas.axes(ax, *labels)
-    style: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "rasterized": True}
-    mesh = ax.pcolormesh(times[a], times[b], surface.T, **style)
-    ax.set_box_aspect(1)
-    ax.figure.colorbar(mesh, ax=ax, label="Correlation" if correlation else "Covariance")
+    name, limit = ("Correlation", 1) if correlation else ("Covariance", None)
+    _canvas.surface(ax, times[a], times[b], surface, name, limit)
     return ax
 
 

@@ -6,21 +6,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
-from jfda._core.inputs.sample import read_sample
-from jfda._core.results.summary import count
+from jfda._core.runtime.pytree import thaw
 from jfda._types import CurvesLike, Times
 from jfda.basis import Curves
 from jfda.decomposition import FPCAFit
 from jfda.plot import _canvas, _reading
 from jfda.plot._canvas import Axes, ColorType
-from jfda.smoothing import MeanFit, SmoothFit
+from jfda.smoothing import LocalPolynomialFit, MeanFit, SmoothFit
 
 #: Up to this many curves can be told apart by colour, and their bands read.
 _FEW = 10
 
 
 def curves(
-    fit: Curves | SmoothFit | MeanFit | FPCAFit,
+    fit: Curves | SmoothFit | MeanFit | LocalPolynomialFit | FPCAFit,
     y: CurvesLike | None = None,
     t: Times | None = None,
     *,
@@ -37,7 +36,8 @@ def curves(
     """Draw `Curves`, smoothed curves, a smooth mean, or the curves that an FPCA reconstructs.
 
     Args:
-        fit: `Curves`, or the result of `smooth`, `bi_resolution`, `smooth_mean` or an FPCA.
+        fit: `Curves`, or the result of `smooth`, `bi_resolution`, `smooth_mean`,
+            `local_polynomial` or an FPCA. A local polynomial is drawn through its fitted values.
         y: The data, to draw as points. Pass every row: `index` selects among these too.
         t: Their times. The default is equal steps on [0, 1], as in the fits.
         index: Which curves to draw: a position, a list, a slice or a boolean mask.
@@ -50,28 +50,30 @@ def curves(
         label: The curves' entry in the legend.
         ax: Where to draw.
     """
-    wanted = "Curves, or the result of smooth, smooth_mean or an FPCA"
-    _reading.require_kind(fit, (Curves, SmoothFit, MeanFit, FPCAFit), "curves", wanted)
+    kinds = Curves, SmoothFit, MeanFit, LocalPolynomialFit, FPCAFit
+    _reading.require_kind(fit, kinds, "curves", "Curves, or the result of a smoother or an FPCA")
     derivative = checks.integer(derivative, "derivative")
-    every = _reading.rows(_estimate(fit, variable))
-    which, at = _reading.chosen(index, len(every)), _canvas.grid(every)
-    values = np.asarray(every[which](at, derivative))
+    if isinstance(fit, LocalPolynomialFit):
+        _reading.position(variable, "variable", 1)
+        at, values = _local_values(fit, derivative)
+        n, derivative, ends = len(values), fit._derivative, np.array([np.nanmin(at), np.nanmax(at)])
+        which = _reading.chosen(index, n)
+        at, values = at[which], values[which]
+    else:
+        every = _reading.rows(_estimate(fit, variable))
+        n, which, at = len(every), _reading.chosen(index, len(every)), _canvas.grid(every)
+        values, ends = np.asarray(every[which](at, derivative)), at
     name = f"Derivative {derivative}" if derivative else _reading.value_label(fit)
     if derivative and _reading.value_label(fit) != "Value":
         name += " of the fitted derivative"
-
-    data = None
-    if y is not None:
-        if name != "Value":
-            raise ValueError("this plot is of derivatives, which y is not. Leave out y")
-        data = _observations(y, t, at, None if isinstance(fit, MeanFit) else len(every), which)
-    elif t is not None:
-        raise ValueError("t gives the times of y, so pass y too. Curves span their whole domain")
+    if y is not None and name != "Value":
+        raise ValueError("this plot is of derivatives, which y is not. Leave out y")
+    data = _reading.observations(y, t, ends, None if isinstance(fit, MeanFit) else n, which)
 
     has_band = isinstance(fit, SmoothFit | MeanFit) or (isinstance(fit, FPCAFit) and not derivative)
     if band and not has_band:
-        what = "Curves have" if isinstance(fit, Curves) else "derivatives of an FPCA's curves have"
-        raise ValueError(f"{what} no band. Plot the result of smooth or derivative_fpca")
+        what = "derivatives of an FPCA's curves" if isinstance(fit, FPCAFit) else "these curves"
+        raise ValueError(f"{what} have no band. Plot the result of smooth or derivative_fpca")
     limits = None
     if has_band and (len(which) <= _FEW if band is None else band):
         limits = _limits(fit, which, at, derivative, variable, level, simultaneous)
@@ -93,6 +95,18 @@ def curves(
         _canvas.shade(ax, at, *limits, facecolor=colours, label=None if repeated else text)
     _canvas.legend(ax)
     return ax
+
+
+def _local_values(fit: LocalPolynomialFit, derivative: int) -> tuple[Any, Any]:
+    """Each curve's times and fitted values, in order of time."""
+    if derivative not in (0, fit._derivative):
+        raise ValueError(f"a local polynomial holds only its values. Fit with {derivative=}")
+    if fit._at is None:
+        raise ValueError("this fit was saved without its times. Fit it again")
+    values = np.atleast_2d(np.asarray(fit.fitted))
+    at = np.broadcast_to(thaw(fit._at), values.shape)
+    order = np.argsort(at, axis=1, kind="stable")
+    return np.take_along_axis(at, order, axis=1), np.take_along_axis(values, order, axis=1)
 
 
 def _estimate(fit: Any, variable: int) -> Curves:
@@ -124,24 +138,3 @@ def _limits(
     times = fit._pack([at if i == variable else _canvas.grid(mean) for i, mean in means])
     found = _reading.of_variable(fit, few.band(times, level, simultaneous), variable)
     return [np.asarray(x) for x in found]
-
-
-def _observations(
-    y: Any, t: Any, at: np.ndarray, n: int | None, which: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each observed point's row, time and value. If `n` is given, only the rows `which` of n."""
-    sample = read_sample(y, t).with_gaps()
-    values = np.asarray(sample.y, float)
-    times = np.broadcast_to(sample.t, values.shape)
-    tolerance = 1e-5 * (at[-1] - at[0])
-    if t is None and max(abs(at[0]), abs(at[-1] - 1)) > tolerance:
-        raise ValueError(f"the curves span {at[0]:g} to {at[-1]:g}, so pass t, the times of y")
-    if n is not None and n > 1:
-        if len(values) != n:
-            raise ValueError(
-                f"y has {count(len(values), 'row')}, but there are {n:,} curves. Pass all of y, "
-                "and choose among the curves with index"
-            )
-        values, times = values[which], times[which]
-    seen = np.isfinite(values) & np.isfinite(times)
-    return np.nonzero(seen)[0], times[seen], values[seen]

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jfda._core.inputs import checks
+from jfda._core.inputs.sample import read_sample
 from jfda._core.results.summary import count
 from jfda._core.runtime.precision import is_traced
 from jfda.basis import Curves
@@ -89,3 +90,29 @@ def chosen(index: Any, n: int) -> np.ndarray:
     if not found.size:
         raise ValueError("index selects no curve")
     return found
+
+
+def observations(
+    y: Any, t: Any, at: np.ndarray, n: int | None, which: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """Each observed point's row, time and value. If `n` is given, only the rows `which` of n."""
+    if y is None:
+        if t is not None:
+            raise ValueError("t gives the times of y, so pass y too. The fit has times of its own")
+        return None
+    sample = read_sample(y, t).with_gaps()
+    values = np.asarray(sample.y, float)
+    times = np.broadcast_to(sample.t, values.shape)
+    tolerance = 1e-5 * (at[-1] - at[0])
+    unit = t is None and np.array_equal(sample.domain, (0, 1))  # a frame brings its own times
+    if unit and max(abs(at[0]), abs(at[-1] - 1)) > tolerance:
+        raise ValueError(f"the curves span {at[0]:g} to {at[-1]:g}, so pass t, the times of y")
+    if n is not None and n > 1:
+        if len(values) != n:
+            raise ValueError(
+                f"y has {count(len(values), 'row')}, but there are {n:,} curves. Pass all of y, "
+                "and choose among the curves by position"
+            )
+        values, times = values[which], times[which]
+    seen = np.isfinite(values) & np.isfinite(times)
+    return np.nonzero(seen)[0], times[seen], values[seen]

@@ -239,10 +239,64 @@ def test_forecasts_of_new_visits():
     close(heights(artist(ax, "95%"))[:, 1], mean + norm.ppf(0.975) * np.sqrt(variance))
 
 
+def test_a_filter_is_drawn_at_the_observed_times_and_gives_the_estimate():
+    fit = fitted("smooth-gaps")
+    (line,) = plot.linear_filter(fit, 0.4, derivative=1, curve=2).lines[1:]
+    close(line.get_xdata(), T[gaps()[2]])
+    close(line.get_ydata() @ curves()[2, gaps()[2]], fit.curves(0.4, 1)[2], 1e-7)
+
+
+def test_the_two_resolutions_add_up():
+    fit = fitted("bi_resolution")
+    ax = plot.parts(fit, curves(), T, curve=3)
+    whole, smooth, rough = (artist(ax, name) for name in ("Sum", "Smooth part", "Rough part"))
+    close(smooth.get_ydata(), fit.smooth_part(smooth.get_xdata())[3])
+    close(smooth.get_ydata() + rough.get_ydata(), whole.get_ydata())
+    close(ax.collections[0].get_offsets(), np.c_[T, curves()[3]])
+
+
+def test_a_local_polynomial_is_drawn_in_order_of_time():
+    fit = fitted("local-polynomial")
+    points, line = plot.curves(fit, curves(), T, index=5).collections
+    close(line.get_segments()[0], np.c_[[0.1, 0.45, 0.8], np.asarray(fit.fitted)[5, [1, 2, 0]]])
+    close(points.get_offsets(), np.c_[T, curves()[5]])
+
+
+def test_raw_eigenvectors_solve_the_discretised_problem_with_the_fits_signs():
+    fit, y = fitted("fpca"), curves()
+    ax = plot.eigenfunctions(fit, y, T)
+    raw = np.array([points.get_offsets()[:, 1] for points in ax.collections])
+    close(artist(ax, "Component 2").get_ydata(), fit.eigenfunctions(AT)[1])
+    close(np.trapezoid(raw[:, None] * raw, T), np.eye(2))
+    applied = np.trapezoid(np.cov(y.T) * raw[:, None], T)
+    close(applied, np.trapezoid(applied * raw, T)[:, None] * raw)
+    assert (np.trapezoid(raw * fit.eigenfunctions(T), T) > 0.95).all()
+
+
+def test_stimulus_weights_and_their_intervals():
+    fit = fitted("repeated_stimulus_glm")
+    ax = plot.stimulus_weights(fit, level=0.9)
+    close(ax.lines[-1].get_ydata(), fit.stimulus_weights)
+    close(heights(artist(ax, "90% pointwise")).T, fit.band("stimulus_weights", level=0.9))
+
+
+def test_probabilities_are_counted_by_observed_class():
+    fit = regression.logistic(curves(), T, basis=8)
+    table = np.array(
+        [[bar.get_height() for bar in bars] for bars in plot.probabilities(fit, bins=2).containers]
+    )
+    close(table, fit.classification_table().counts)
+
+
+def test_a_surface_has_the_predictors_time_across():
+    fit = fitted("function_on_function")
+    close(plot.surface(fit).collections[0].get_array().T, fit.coefficient_surface(AT, AT))
+
+
 @pytest.mark.parametrize("name", plot.__all__)
 def test_a_wrong_kind_of_fit_is_named(name):
     with pytest.raises(TypeError, match=rf"plot\.{name} draws .* but got ndarray"):
-        getattr(plot, name)(curves(), *[0] * (name == "forecast"))
+        getattr(plot, name)(curves(), *[0] * (name in ("forecast", "linear_filter")))
     assert not plt.get_fignums()
 
 
@@ -261,6 +315,9 @@ def test_a_wrong_kind_of_fit_is_named(name):
         ("fpca", plot.cycle, "only one"),
         ("glm", lambda f: plot.coefficient(f, "z"), "one of 'x'"),
         ("glm", plot.roc, "binomial"),
+        ("glm", plot.probabilities, "binomial"),
+        ("fpca", lambda f: plot.eigenfunctions(f, curves()[:2], T), "3 complete curves"),
+        ("local-polynomial", lambda f: plot.curves(f, derivative=1), "Fit with derivative=1"),
         ("mixed_model", lambda f: plot.forecast(f, "3"), "not in the fit"),
     ],
 )
