@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
 from jfda._core.inputs.groups import read_groups
-from jfda._core.results.entry import entry
+from jfda._core.results.entry import estimator
 from jfda._core.results.fit import Fit
 from jfda._core.results.summary import count, figure
 from jfda._core.runtime.compile import kernel, on_device
@@ -50,7 +50,7 @@ class CrossValidation(Fit):
         return [f"{rows} in {folds} folds, mean deviance {figure(self.score)}"]
 
 
-@entry
+@estimator
 def cross_validate(
     fit_function: Callable[..., GLMFit | FLARSFit],
     x: Predictors,

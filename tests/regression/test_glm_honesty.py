@@ -207,6 +207,17 @@ def test_extreme_levels_and_units_change_nothing():
             found = fit(**options)
             close(float(found.coefficients["age"]) / unit, slope, 1e-3)
             close([found.df, found.r_squared], expected, 1e-3)
+        score = jfda.cross_validate(jfda.glm, BOTH, 5.5e6 + 0.01 * Y, T, basis=K).score
+    close(1e4 * score, jfda.cross_validate(jfda.glm, BOTH, Y, T, basis=K).score, 1e-4)
+
+
+def test_second_derivatives_equal_finite_differences():
+    def slope(a):
+        return fit({"curve": X + a * X**2, "age": AGE}).coefficients["age"]
+
+    step = 1e-4
+    expected = (slope(step) - 2 * slope(0.0) + slope(-step)) / step**2
+    close(jax.jit(jax.hessian(slope))(0.0), expected, 1e-3)
 
 
 EARLY = np.where(np.arange(P) > np.arange(N)[:, None] + 10, np.nan, X)
