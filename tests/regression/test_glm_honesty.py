@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy.ndimage import gaussian_filter1d
 from scipy.special import expit
 from sklearn.cross_decomposition import PLSRegression
 
@@ -112,6 +113,7 @@ def test_the_basis_grows_for_narrow_peaks_alone(x32):
     walks = np.cumsum(rng.normal(size=(100, 1000)), axis=1)
     assert needed(x + 10 * rng.normal(size=(300, 2)) @ [t / t, t / 1000]) == 120
     assert needed(np.where(gaps(shape=x.shape, share=0.05), x, np.nan)) == 120
+    assert needed(gaussian_filter1d(x, 16) + 0.002 * rng.normal(size=x.shape)) == 60
     assert jax.jit(needed)(x) == 120
     assert {needed(v) for v in (walks, np.diff(walks), curves(t=t / 1000), 0 * walks)} == {30}
 

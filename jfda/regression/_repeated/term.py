@@ -6,7 +6,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jfda._core.inputs import checks
-from jfda._core.runtime.precision import is_traced
+from jfda._core.results.status import holds
+from jfda._core.runtime.host import anywhere
+from jfda._core.runtime.precision import is_traced, namespace
 from jfda.basis import Curves
 from jfda.regression._terms.functional import Functional
 from jfda.regression._terms.steps import light
@@ -57,9 +59,17 @@ def one_curve_a_row(value: Any, t: Any, mask: Any, label: str) -> tuple[Any, ...
 
     t = None if t is None else rows(checks.raw_times(t, "t"), "t")
     mask = None if mask is None else rows(checks.numeric(mask, "mask"), "mask")
-    if not is_traced(value, mask):
+    if not is_traced(value, mask) and holds(_any_bad(rows(value, label), mask)):
         _require_observed(np.asarray(value), mask, label)
     return shape[:2], rows(value, label), t, mask
+
+
+@anywhere
+def _any_bad(curves: Any, mask: Any) -> Any:
+    """Whether a curve is empty or infinite. Only then need the data come to the host."""
+    xp = namespace(curves, mask)
+    seen = ~xp.isnan(curves) if mask is None else ~xp.isnan(curves) & (mask != 0)
+    return (seen & xp.isinf(curves)).any() | ~seen.any(axis=1).all()
 
 
 def _require_observed(value: np.ndarray, mask: Any, label: str) -> None:

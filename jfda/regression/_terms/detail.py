@@ -24,6 +24,9 @@ SIZES = (60, 120, 240)
 _MISSED = 0.04
 #: ...and if that share, times the ratio of what it misses to the noise there, is above this.
 _CLEAR = 0.5
+#: Broad peaks that overlap differ only in a faint remainder. So a far smaller share counts if it is
+#: this many times the noise, and the first larger size leaves only the last share of it.
+_FAINT, _DISTINCT, _CAUGHT = 0.005, 20, 0.01
 #: A drifting baseline may dwarf the peaks. So the signal counts as at most this many times its part
 #: beyond this many cosines.
 _BASELINE = 8
@@ -60,9 +63,18 @@ def _size_needed(x: Float[Array, "n p"], mask: Any, order: Any, *, size: int) ->
     power = xp.mean(abs(xp.fft.rfft(mirrored)[:, :p]) ** 2, axis=0)
     noise = power[-p // 4 :].mean()
     beyond = xp.cumsum((power - noise)[::-1])[::-1]
-    missed = xp.maximum(beyond[size], 0)
-    share = missed / xp.minimum(beyond[0], _BASELINE * xp.maximum(beyond[_BASELINE], missed))
-    coarse = (share > _MISSED) & (share * missed > _CLEAR * noise * (p - size))
+
+    def outside(count: int) -> tuple[Any, Any, Any]:
+        """The signal beyond so many cosines, its share of all, and the noise there."""
+        missed = xp.maximum(beyond[min(count, p - 1)], 0)
+        signal = xp.minimum(beyond[0], _BASELINE * xp.maximum(beyond[_BASELINE], missed))
+        return missed, missed / signal, noise * (p - count)
+
+    missed, share, hidden_by = outside(size)
+    coarse = (share > _MISSED) & (share * missed > _CLEAR * hidden_by)
+    rest, share, hidden_by = outside(SIZES[0] // 2)
+    caught = outside(SIZES[0])[0] < _CAUGHT * rest
+    coarse |= (p > 2 * SIZES[0]) & (share > _FAINT) & (rest > _DISTINCT * hidden_by) & caught
     needed: Any = SIZES[-1]
     for larger in SIZES[-2::-1]:
         needed = xp.where(beyond[min(larger, p - 1)] < _ENOUGH * missed, larger, needed)
