@@ -39,6 +39,7 @@ if _typing.TYPE_CHECKING:
     )
     from jfda.regression import (
         CanonicalCorrelation,
+        ConcurrentFit,
         CrossValidation,
         FLARSFit,
         FLARSPath,
@@ -46,14 +47,17 @@ if _typing.TYPE_CHECKING:
         FunctionOnScalarFit,
         GLMFit,
         MixedModelFit,
+        MultilevelRegressionFit,
         RepeatedStimulusFit,
         canonical_correlation,
+        concurrent_regression,
         cross_validate,
         flars,
         function_on_function,
         function_on_scalar,
         glm,
         mixed_model,
+        multilevel_regression,
         repeated_stimulus_glm,
     )
     from jfda.smoothing import (
@@ -81,7 +85,8 @@ else:
             "regression": "CanonicalCorrelation FLARSFit FLARSPath FunctionOnFunctionFit "
             "FunctionOnScalarFit GLMFit MixedModelFit RepeatedStimulusFit "
             "canonical_correlation flars function_on_function function_on_scalar "
-            "glm mixed_model repeated_stimulus_glm CrossValidation cross_validate",
+            "glm mixed_model repeated_stimulus_glm CrossValidation cross_validate "
+            "ConcurrentFit MultilevelRegressionFit concurrent_regression multilevel_regression",
             "smoothing": "BiResolutionFit LocalPolynomialFit MeanFit SmoothFit bi_resolution "
             "local_polynomial smooth smooth_mean",
         },
@@ -92,12 +97,12 @@ else:
 __version__ = "0.1.0"
 
 __all__ = [
-    "CrossValidation",
-    "cross_validate",
     "BSplineBasis",
     "Basis",
     "BiResolutionFit",
     "CanonicalCorrelation",
+    "ConcurrentFit",
+    "CrossValidation",
     "Curves",
     "Derivative",
     "Difference",
@@ -112,12 +117,12 @@ __all__ = [
     "GLMFit",
     "HarmonicAcceleration",
     "JointFPCAFit",
-    "MultilevelFPCAFit",
-    "multilevel_fpca",
     "LegendreBasis",
     "LocalPolynomialFit",
     "MeanFit",
     "MixedModelFit",
+    "MultilevelFPCAFit",
+    "MultilevelRegressionFit",
     "PSplineBasis",
     "Path",
     "Penalty",
@@ -126,6 +131,8 @@ __all__ = [
     "Status",
     "bi_resolution",
     "canonical_correlation",
+    "concurrent_regression",
+    "cross_validate",
     "datasets",
     "derivative_fpca",
     "flars",
@@ -139,6 +146,8 @@ __all__ = [
     "load",
     "local_polynomial",
     "mixed_model",
+    "multilevel_fpca",
+    "multilevel_regression",
     "multivariate_fpca",
     "penalized_fpca",
     "repeated_stimulus_glm",

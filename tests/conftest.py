@@ -107,7 +107,7 @@ GROUPS = {
     "smooth": "smooth|bi_resolution",
     "face": "^(test_)?(derivative_|multivariate_)?fpca(?!-gaps|-em|_gaps)",
     "glm": "^(test_)?glm",
-    "multilevel": "multilevel",
+    "multilevel": "multilevel|concurrent|interactions",
     "responses": "function_on",
     "docs": "test_docs",
     "repeated": "repeated",

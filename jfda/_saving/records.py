@@ -16,6 +16,7 @@ from jfda.decomposition._multilevel.result import Level, MultilevelFPCAFit
 from jfda.decomposition._shared.model import Model
 from jfda.decomposition._shared.result import FPCAFit
 from jfda.kernels import Constant, Linear, Matern, Product, SquaredExponential, Sum
+from jfda.regression._concurrent.api import ConcurrentFit
 from jfda.regression._engine.estimate import Estimate
 from jfda.regression._engine.families import Family
 from jfda.regression._engine.rows import Missing
@@ -27,6 +28,8 @@ from jfda.regression._flars.setup import Candidates
 from jfda.regression._glm.result import GLMFit
 from jfda.regression._mixed.result import MixedModelFit
 from jfda.regression._mixed.solve import RandomPart, Visits
+from jfda.regression._multilevel.result import MultilevelRegressionFit
+from jfda.regression._multilevel.solve import Pointwise
 from jfda.regression._repeated.bilinear import Bilinear
 from jfda.regression._repeated.result import RepeatedStimulusFit
 from jfda.regression._repeated.solve import StimulusSolution
@@ -36,6 +39,7 @@ from jfda.regression._responses.on_scalar import FunctionOnScalarFit
 from jfda.regression._responses.solve import ResponseSolution
 from jfda.regression._terms.base import Categorical, Scalar
 from jfda.regression._terms.functional import Functional
+from jfda.regression._terms.interactions import Crossed
 from jfda.regression._validation import CrossValidation
 from jfda.smoothing._local.result import LocalPolynomialFit
 from jfda.smoothing._mean.result import MeanFit
@@ -65,9 +69,11 @@ RECORDS: dict[str, Any] = {
     "regression.Candidates": Candidates,
     "regression.CanonicalCorrelation": CanonicalCorrelation,
     "regression.Categorical": Categorical,
+    "regression.ConcurrentFit": ConcurrentFit,
     "regression.Constant": Constant,
     "regression.Coordinates": CurveCoordinates,
     "regression.CrossValidation": CrossValidation,
+    "regression.Crossed": Crossed,
     "regression.Estimate": Estimate,
     "regression.FLARSFit": FLARSFit,
     "regression.FLARSPath": FLARSPath,
@@ -80,6 +86,8 @@ RECORDS: dict[str, Any] = {
     "regression.Matern": Matern,
     "regression.Missing": Missing,
     "regression.MixedModelFit": MixedModelFit,
+    "regression.MultilevelRegressionFit": MultilevelRegressionFit,
+    "regression.Pointwise": Pointwise,
     "regression.Problem": GLMProblem,
     "regression.Product": Product,
     "regression.Random": RandomPart,

@@ -37,10 +37,10 @@ __all__ = [
     "Level",
     "MultilevelFPCAFit",
     "MultilevelScores",
-    "multilevel_fpca",
     "derivative_fpca",
     "fpca",
     "joint_fpca",
+    "multilevel_fpca",
     "multivariate_fpca",
     "penalized_fpca",
 ]

@@ -5,6 +5,7 @@ import typing as _typing
 from jfda import _lazy
 
 if _typing.TYPE_CHECKING:
+    from jfda.regression._concurrent.api import ConcurrentFit, concurrent_regression
     from jfda.regression._flars.api import flars
     from jfda.regression._flars.canonical import CanonicalCorrelation, canonical_correlation
     from jfda.regression._flars.result import FLARSFit, FLARSPath
@@ -12,6 +13,9 @@ if _typing.TYPE_CHECKING:
     from jfda.regression._glm.result import GLMFit
     from jfda.regression._mixed.api import mixed_model
     from jfda.regression._mixed.result import MixedModelFit
+    from jfda.regression._multilevel.api import multilevel_regression
+    from jfda.regression._multilevel.result import MultilevelRegressionFit
+    from jfda.regression._multilevel.solve import Pointwise
     from jfda.regression._repeated.api import repeated_stimulus_glm
     from jfda.regression._repeated.result import RepeatedStimulusFit
     from jfda.regression._responses.on_function import FunctionOnFunctionFit, function_on_function
@@ -21,6 +25,7 @@ else:
     __getattr__, __dir__ = _lazy.on_first_use(
         __name__,
         {
+            "_concurrent.api": "ConcurrentFit concurrent_regression",
             "_flars.api": "flars",
             "_flars.canonical": "CanonicalCorrelation canonical_correlation",
             "_flars.result": "FLARSFit FLARSPath",
@@ -28,6 +33,9 @@ else:
             "_glm.result": "GLMFit",
             "_mixed.api": "mixed_model",
             "_mixed.result": "MixedModelFit",
+            "_multilevel.api": "multilevel_regression",
+            "_multilevel.result": "MultilevelRegressionFit",
+            "_multilevel.solve": "Pointwise",
             "_repeated.api": "repeated_stimulus_glm",
             "_repeated.result": "RepeatedStimulusFit",
             "_responses.on_function": "FunctionOnFunctionFit function_on_function",
@@ -38,21 +46,26 @@ else:
 
 
 __all__ = [
-    "CrossValidation",
-    "cross_validate",
     "CanonicalCorrelation",
+    "ConcurrentFit",
+    "CrossValidation",
     "FLARSFit",
     "FLARSPath",
     "FunctionOnFunctionFit",
     "FunctionOnScalarFit",
     "GLMFit",
     "MixedModelFit",
+    "MultilevelRegressionFit",
+    "Pointwise",
     "RepeatedStimulusFit",
     "canonical_correlation",
+    "concurrent_regression",
+    "cross_validate",
     "flars",
     "function_on_function",
     "function_on_scalar",
     "glm",
     "mixed_model",
+    "multilevel_regression",
     "repeated_stimulus_glm",
 ]

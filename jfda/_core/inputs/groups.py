@@ -28,3 +28,14 @@ def match(subjects: tuple[Any, ...], ids: tuple[Any, ...]) -> np.ndarray:
         )
     known = {label: i for i, label in enumerate(subjects)}
     return np.array([known.get(label, -1) for label in ids], int)
+
+
+def require_repeats(codes: np.ndarray, instead: str) -> None:
+    """Refuse groups that do not make two levels."""
+    counts = np.bincount(codes)
+    if len(counts) < 2:
+        raise ValueError(f"groups names one subject, so nothing varies between them. Use {instead}")
+    if counts.max() < 2:
+        raise ValueError(
+            f"no subject in groups has two curves, so nothing varies within one. Use {instead}"
+        )

@@ -5,7 +5,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from jfda._core.inputs.groups import read_groups
+from jfda._core.inputs.groups import read_groups, require_repeats
 from jfda._core.inputs.labels import matched
 from jfda._core.inputs.sample import Sample, fit_sample, read_sample
 from jfda._core.results.entry import estimator
@@ -16,7 +16,7 @@ from jfda.basis import Difference
 from jfda.basis._internal import read_penalty
 from jfda.decomposition._multilevel.levels import fit_levels
 from jfda.decomposition._multilevel.result import MultilevelFPCAFit
-from jfda.decomposition._multilevel.setup import read_visits, require_repeats
+from jfda.decomposition._multilevel.setup import read_visits
 from jfda.decomposition._shared.components import read_count
 from jfda.decomposition._shared.options import FPCAOptions, Lam, read_lam, read_pve
 from jfda.smoothing._linear.defaults import UNPENALISED
@@ -65,7 +65,7 @@ def multilevel_fpca(
     sample, pve = read_sample(y, t, mask), read_pve(n_components, pve, 0.99)
     n, visits = len(sample.y), matched({"y": y}, visits, "visits")
     subjects, codes = read_groups(matched({"y": y}, groups, "groups"), n)
-    require_repeats(codes)
+    require_repeats(codes, "fpca")
     names, occasions = ((), None) if visits is None else read_visits(visits, n)
     wanted: Any = n_components if isinstance(n_components, list | tuple) else [n_components] * 2
     if len(wanted) != 2:

@@ -41,16 +41,6 @@ class Incomplete(NamedTuple):
         return pad_rows(rows, size, 0), codes, pad_rows(by_subject, subjects, 0)
 
 
-def require_repeats(codes: np.ndarray) -> None:
-    counts = np.bincount(codes)
-    if len(counts) < 2:
-        raise ValueError("groups names one subject, so nothing varies between subjects. Use fpca")
-    if counts.max() < 2:
-        raise ValueError(
-            "no subject in groups has two curves, so nothing varies within a subject. Use fpca"
-        )
-
-
 def read_visits(visits: Any, n: int) -> tuple[tuple[Any, ...], np.ndarray]:
     """The sorted names of the visits, and each row's position among them."""
     if not isinstance(visits, list | tuple) and is_traced(visits):

@@ -1,5 +1,6 @@
 """Generalised linear models with scalars and curves as predictors."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,7 @@ def glm(
     weights: Column | None = None,
     offset: Column | None = None,
     mask: PerName[CurvesLike | None] = None,
+    interactions: Sequence[tuple[str, str]] = (),
 ) -> GLMFit:
     """Regress on scalars and curves, by minimising deviance + lam b'Rb for each curve.
 
@@ -65,6 +67,8 @@ def glm(
             weight 0 is left out, and may lack its response or a scalar.
         offset: A known part of the linear predictor, (n,).
         mask: True where a curve is observed.
+        interactions: Pairs of names, whose products become terms called "a:b". A curve may be
+            paired with a number or a category of two levels.
 
     Reference: Ratcliffe (2000), Functional Data Analysis with Applications in Biostatistics,
     chapters 2 and 3.
@@ -85,7 +89,15 @@ def glm(
 
     def fit(basis: Any) -> GLMFit:
         terms, blocks = read_terms(
-            predictors, len(response), dtype, t, basis, penalty, mask, adapt=True
+            predictors,
+            len(response),
+            dtype,
+            t,
+            basis,
+            penalty,
+            mask,
+            adapt=True,
+            interactions=interactions,
         )
         return fit_terms(terms, blocks, rows, chosen, classes, lam, lam_grid)
 

@@ -41,6 +41,7 @@ def fit_responses(
     gaps: str,
     x_options: tuple[Any, Any, Any, Any] = (None, None, 2, None),
     most_breaks: int | None = None,
+    interactions: Any = (),
 ) -> F:
     """Fit `y`, from `read_curves`. `x_options` are the curves' times, basis, penalty and mask."""
     if not x:
@@ -49,7 +50,9 @@ def fit_responses(
         raise ValueError(f"x has a predictor named {INTERCEPT!r}, but the fit adds one. Drop it")
     values = y.coefficients if isinstance(y, Curves) else y.y
     dtype = predictors.common_dtype(values, *x.values())
-    terms, blocks = predictors.read_terms(x, len(values), dtype, *x_options)
+    terms, blocks = predictors.read_terms(
+        x, len(values), dtype, *x_options, interactions=interactions
+    )
     for term in terms:
         if not term.width:
             raise _constant(term)

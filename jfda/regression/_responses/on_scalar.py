@@ -1,5 +1,7 @@
 """Curves regressed on scalars and categories: functional ANOVA."""
 
+from collections.abc import Sequence
+
 from numpy.typing import ArrayLike
 
 from jfda._core.results.entry import estimator
@@ -39,6 +41,7 @@ def function_on_scalar(
     lam: PerName[Lam] = "cv",
     mask: ArrayLike | None = None,
     gaps: Gaps = "observed",
+    interactions: Sequence[tuple[str, str]] = (),
 ) -> FunctionOnScalarFit:
     """Fit y_i(t) = intercept(t) + sum_j x_ij beta_j(t), with smooth coefficient curves.
 
@@ -58,6 +61,7 @@ def function_on_scalar(
         mask: True where `y` is observed.
         gaps: "observed" fits the cells that are. "fill" first completes each curve by its own
             `smooth`, which is quicker, but invents effects where gaps are long.
+        interactions: Pairs of names, whose products become terms called "a:b".
 
     Reference: Ratcliffe (2000), Functional Data Analysis with Applications in Biostatistics,
     section 2.5.1.
@@ -68,12 +72,8 @@ def function_on_scalar(
     >>> fit.levels["sex"], fit.coefficients["sex"]([12.0, 18.0]).shape
     (('female', 'male'), (1, 2))
     """
-    x = predictors.named(x)
-    for name, value in x.items():
-        if predictors.rank_of(value) > 1:
-            raise ValueError(
-                f"x[{name!r}] must have one value for each row. Pass several scalars as a mapping "
-                "from names to columns, and for a curve use function_on_function"
-            )
+    x = predictors.scalars(x)
     curves = read_curves(x, y, t, mask)
-    return fit_responses(FunctionOnScalarFit, x, curves, basis, penalty, lam, gaps)
+    return fit_responses(
+        FunctionOnScalarFit, x, curves, basis, penalty, lam, gaps, interactions=interactions
+    )

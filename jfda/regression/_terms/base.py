@@ -28,6 +28,8 @@ class Term(Pytree):
     name: str = static()
     centre: Float[Array, " width"]
     scale: Float[Array, ""]
+    #: The two predictors whose product it is, if it is an interaction.
+    parents: tuple[str, ...] = static(default=(), kw_only=True)
 
     @property
     def label(self) -> str:
@@ -59,7 +61,7 @@ class Scalar(Term):
     origin: Any
 
     def _raw(self, value: Any, t: Any, mask: Any) -> Any:
-        return (_numbers(value, self.label) - self.origin).astype(self.centre.dtype)
+        return (numbers(value, self.label) - self.origin).astype(self.centre.dtype)
 
     def coefficient(self, theta: Array) -> Array:
         return theta[..., 0] / self.scale
@@ -80,7 +82,7 @@ class Categorical(Term):
 def read_column(value: Any, label: str) -> tuple[Any, tuple[Any, ...] | None]:
     """The raw columns of a predictor that is not a curve, and its levels if it is a category."""
     if not is_categorical(value):
-        return _numbers(value, label), None
+        return numbers(value, label), None
     levels = levels_of(value, label)
     if len(levels) > _MANY_LEVELS and not _is_declared(value):
         _warn_of_many_levels(levels, len(value), label)
@@ -111,7 +113,7 @@ def _is_declared(value: Any) -> bool:
     return str(getattr(value, "dtype", "")).lower().startswith(("categor", "enum"))
 
 
-def _numbers(value: Any, label: str) -> Any:
+def numbers(value: Any, label: str) -> Any:
     values = in_host_memory(checks.raw_times(value, label))
     if values.shape[1:] not in ((), (1,)):
         raise ValueError(f"{label} must have one number for each row, got shape {values.shape}")

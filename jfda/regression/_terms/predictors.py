@@ -25,6 +25,7 @@ from jfda.regression._terms.base import (
     standardise,
 )
 from jfda.regression._terms.functional import Functional, functional
+from jfda.regression._terms.interactions import Crossed, levels_of, product, read_pairs
 from jfda.regression._terms.labels import is_by_row, row_order, taken
 
 #: A scalar is not squared in its own units, so float32 holds it and its coefficient in this range.
@@ -64,6 +65,17 @@ def named(x: Any, t: Any = None) -> dict[str, Any]:
     if wrong := [name for name in predictors if not isinstance(name, str)]:
         raise TypeError(f"the names in x must be text, got {wrong[0]!r}")
     return predictors
+
+
+def scalars(x: Any) -> dict[str, Any]:
+    """As `named`, for a fit that takes no curves as predictors."""
+    x = named(x)
+    if curves := _curves(x):
+        raise ValueError(
+            f"x[{curves[0]!r}] must have one value for each row. Pass several scalars as a mapping "
+            "from names to columns, and for a curve use function_on_function"
+        )
+    return x
 
 
 def _has_a_time_for_each(t: Any, headers: list[Any]) -> bool:
@@ -184,23 +196,51 @@ def read_terms(
     penalty: Any,
     mask: Any = None,
     adapt: bool = False,
+    interactions: Any = (),
 ) -> tuple[tuple[Term, ...], list[Float[Array, "n width"]]]:
     """Each predictor's term, and its columns for these rows. `adapt` lets default bases grow."""
+    crossed = [":".join(map(str, pair)) for pair in interactions]
+    (basis, bases), (penalty, penalties) = _apart(basis, crossed, None), _apart(penalty, crossed, 2)
     warn_of_unused(penalty, "penalty", _curves(x))
-    penalties = by_name(penalty, "penalty", list(x), 2)
-    terms, blocks = [], []
-    for one in each_predictor(x, n, t, basis, mask):
-        term: Term
-        if one.is_curve:
-            own = read_penalty(penalties[one.name])
-            term, columns = functional(
-                one.name, one.value, one.t, one.mask, one.basis, own, dtype, adapt
+    penalties |= by_name(penalty, "penalty", list(x), 2)
+
+    def read(one: Predictor) -> tuple[Term, Array]:
+        if not one.is_curve:
+            return _scalar_or_category(one, dtype)
+        own = read_penalty(penalties[one.name])
+        return functional(one.name, one.value, one.t, one.mask, one.basis, own, dtype, adapt)
+
+    given = {one.name: one for one in each_predictor(x, n, t, basis, mask)}
+    found = {name: read(one) for name, one in given.items()}
+    for name, pair in read_pairs(interactions, {key: found[key][0] for key in given}).items():
+        parents, ones = [found[key][0] for key in pair], [given[key] for key in pair]
+        value, times, seen = product(parents, [(one.value, one.t, one.mask) for one in ones])
+        if (levels := levels_of(parents)) is None:
+            curve = any(one.is_curve for one in ones)
+            term, columns = read(
+                Predictor(
+                    name=name,
+                    label=f"x[{name!r}]",
+                    value=value if curve else value[:, 0],
+                    is_curve=curve,
+                    t=times,
+                    mask=seen,
+                    basis=bases[name],
+                )
             )
         else:
-            term, columns = _scalar_or_category(one, dtype)
-        terms.append(term)
-        blocks.append(columns)
-    return tuple(terms), blocks
+            columns, centre, scale = standardise(value.astype(dtype))
+            term = Crossed(name=name, centre=centre, scale=scale, levels=levels)
+        found[name] = term._replace(parents=pair), columns
+    return tuple(term for term, _ in found.values()), [columns for _, columns in found.values()]
+
+
+def _apart(option: Any, names: list[str], default: Any) -> tuple[Any, dict[str, Any]]:
+    """An option for the predictors, and its value for each of these other names."""
+    if not isinstance(option, Mapping):
+        return option, dict.fromkeys(names, option)
+    rest = {name: value for name, value in option.items() if name not in names}
+    return rest, {name: option.get(name, default) for name in names}
 
 
 def _scalar_or_category(one: Predictor, dtype: np.dtype) -> tuple[Term, Array]:
@@ -225,9 +265,13 @@ def new_columns(terms: Sequence[Term], x: Any, t: Any = None, mask: Any = None) 
         bare = isinstance(terms[0], Functional) or not len(headers)
         x = {terms[0].name: x} if bare else x
     x = named(x)
-    if missing := [term.name for term in terms if term.name not in x]:
+    plain = {term.name: term for term in terms if not term.parents}
+    if missing := [name for name in plain if name not in x]:
         raise ValueError(f"x lacks the {checks.listing(map(repr, missing), 'predictor')}")
-    new = _with_times(x, [term.name for term in terms], t, mask)
+    new = _with_times(x, list(plain), t, mask)
+    for term in terms:
+        if pair := term.parents:
+            new[term.name] = product([plain[key] for key in pair], [new[key] for key in pair])
     blocks = [term.columns(*new[term.name]) for term in terms]
     if len({len(block) for block in blocks}) > 1:
         counts = {term.name: len(block) for term, block in zip(terms, blocks, strict=True)}

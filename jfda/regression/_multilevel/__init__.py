@@ -1,0 +1,1 @@
+"""`multilevel_regression`."""

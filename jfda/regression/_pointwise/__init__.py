@@ -1,0 +1,1 @@
+"""What the regressions share that are fitted at each time, and then smoothed."""
