@@ -9,8 +9,10 @@ from jfda._core.inputs.sample import read_sample
 from jfda._core.results.summary import count
 from jfda._core.runtime.precision import is_traced
 from jfda.basis import Curves
-from jfda.decomposition import FPCAFit
+from jfda.decomposition import FPCAFit, Level
 from jfda.decomposition._joint.result import JointFPCAFit
+
+_OF_LEVELS = "scree", "modes", "scores", "covariance"
 
 
 def require_kind(fit: Any, kinds: Any, plot: str, wanted: str) -> None:
@@ -27,7 +29,10 @@ def require_kind(fit: Any, kinds: Any, plot: str, wanted: str) -> None:
 
 
 def require_fpca(fit: Any, plot: str) -> None:
-    require_kind(fit, FPCAFit, plot, "the result of an FPCA, such as jfda.fpca(y, t)")
+    kinds = (FPCAFit, Level) if plot in _OF_LEVELS else FPCAFit
+    wanted = "the result of an FPCA, such as jfda.fpca(y, t)"
+    levels = ", or .between or .within of a multilevel one" * (plot in _OF_LEVELS)
+    require_kind(fit, kinds, plot, wanted + levels)
 
 
 def position(value: Any, name: str, size: int) -> int:

@@ -12,17 +12,19 @@ from jfda.basis._internal import Surface
 from jfda.plot import _canvas, _reading
 from jfda.plot._canvas import HIGH, LOW, Axes
 from jfda.regression import (
+    ConcurrentFit,
     FLARSFit,
     FunctionOnFunctionFit,
     FunctionOnScalarFit,
     GLMFit,
+    MultilevelRegressionFit,
     RepeatedStimulusFit,
 )
 from jfda.regression._inference.wald import ResidualKind
 
 
 def coefficient(
-    fit: GLMFit | FLARSFit | FunctionOnScalarFit,
+    fit: GLMFit | FLARSFit | FunctionOnScalarFit | MultilevelRegressionFit | ConcurrentFit,
     name: str | None = None,
     *,
     level: float = 0.95,
@@ -31,16 +33,17 @@ def coefficient(
 ) -> Axes:
     """Draw a coefficient curve with its band. `name` is needed if the fit has several curves.
 
-    A fit of `flars` has no standard errors, and so no band. In one of `function_on_scalar`, a
+    A fit of `flars` has no standard errors, and so no band. Where responses are curves, a
     category has a curve for each level but the first, and "intercept" is a curve too.
     """
-    kinds = GLMFit, FLARSFit, FunctionOnScalarFit
+    of_curves = FunctionOnScalarFit, MultilevelRegressionFit, ConcurrentFit
+    kinds = GLMFit, FLARSFit, *of_curves
     _reading.require_kind(fit, kinds, "coefficient", "a regression with coefficient curves")
     found = {key: value for key, value in fit.coefficients.items() if isinstance(value, Curves)}
     if not found:
         raise ValueError("this fit has no coefficient curve. Its numbers are in fit.coefficients")
     only = next(iter(found)) if len(found) == 1 else None
-    if isinstance(fit, FunctionOnScalarFit):
+    if isinstance(fit, of_curves):
         found["intercept"] = fit.intercept
     name = checks.option(only if name is None else name, "name", found)
     at = _canvas.grid(found[name])

@@ -136,6 +136,11 @@ def test_variables_are_matched_by_their_labels():
 
 
 def test_what_would_decide_the_components_by_mistake_is_named():
+    spiked = Y + 40 * np.outer(np.arange(N) == 5, np.arange(P) == 9)
+    for fit in jfda.fpca, jfda.derivative_fpca, jfda.penalized_fpca:
+        with pytest.warns(FitWarning) as caught:
+            fit(spiked, T, 2, basis=K)
+        assert "y[5, 9]" in str(caught[0].message)
     with pytest.warns(FitWarning, match="curve 3 of y holds"):
         jfda.fpca(np.where(np.arange(N)[:, None] == 3, 1000 * Y, Y), T, 2, basis=K)
     with pytest.warns(FitWarning, match=r"ys\[1\] is all but pure noise"):

@@ -1,3 +1,4 @@
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -116,3 +117,13 @@ def test_an_effect_that_is_not_observed_is_named_and_has_no_band():
 def test_bad_input(change, message):
     with pytest.raises(ValueError, match=message):
         fit_of(**change)
+
+
+def test_plots():
+    fit = fit_of()
+    close(jfda.plot.coefficient(fit, "dose").lines[-1].get_ydata()[0], fit.coefficients["dose"](0))
+    level = jfda.multilevel_fpca(Y, T, 2, groups=GROUPS, basis=K).within
+    close(jfda.plot.modes(level).lines[1].get_ydata()[0], level.mean(0))
+    for plot in jfda.plot.scree, jfda.plot.scores, jfda.plot.covariance:
+        assert plot(level).has_data()
+    plt.close("all")

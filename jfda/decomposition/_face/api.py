@@ -18,6 +18,7 @@ from jfda.decomposition._face.scores import scores
 from jfda.decomposition._shared.conditional import checked
 from jfda.decomposition._shared.options import FPCAOptions
 from jfda.decomposition._shared.result import FPCAFit
+from jfda.decomposition._shared.vetting import check_cells
 
 
 def by_face(whole: Sample, options: FPCAOptions) -> tuple[FPCAFit, Any]:
@@ -30,7 +31,9 @@ def by_face(whole: Sample, options: FPCAOptions) -> tuple[FPCAFit, Any]:
 def fitted(sample: Sample, plan: FacePlan) -> Solved:
     """FACE on curves of which some are observed at every time."""
     plan.count(sample.count)
-    return _complete(sample, plan) if sample.mask is None else _with_gaps(sample, plan)
+    solved = _complete(sample, plan) if sample.mask is None else _with_gaps(sample, plan)
+    check_cells(sample, solved.fit.status, solved.fit.scores if solved.z is None else solved.z)
+    return solved
 
 
 def reducer(plan: FacePlan, shift: Any) -> Reducer:

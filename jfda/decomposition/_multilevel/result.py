@@ -58,6 +58,13 @@ class Level(Fit):
         require_result(shape, left.dtype.itemsize, "Evaluate it on a coarser grid")
         return product(left, right)
 
+    def _each(self, value: Any) -> tuple[Any, ...]:
+        """Plots ask this of an `FPCAFit`, which may have several variables."""
+        return (value,)
+
+    def _pack(self, values: list[Any]) -> Any:
+        return values[0]
+
     def _lines(self) -> list[str]:
         shares = np.asarray(self.explained_variance_ratio)
         rows = enumerate(zip(self.eigenvalues, shares, np.cumsum(shares), strict=True), 1)

@@ -27,6 +27,7 @@ from jfda.decomposition._penalized.solve import PenalizedVariable, solve
 from jfda.decomposition._shared.components import read_count
 from jfda.decomposition._shared.model import Model, with_unused_times
 from jfda.decomposition._shared.result import FPCAFit, Variable
+from jfda.decomposition._shared.vetting import check_cells
 
 
 @estimator
@@ -113,6 +114,9 @@ def penalized_fpca(
         criterion=choice.method,
         method="penalized",
     )
+    for part in parts:
+        if part.working is None:  # a working fit has looked already
+            check_cells(part.sample, fit.status, fit.scores)
     return fit if all(part.working is None for part in parts) else fit._scored(wholes)
 
 

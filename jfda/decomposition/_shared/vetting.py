@@ -8,12 +8,13 @@ import jax
 import numpy as np
 
 from jfda._core.inputs.sample import Sample
-from jfda._core.results.status import known, warn
+from jfda._core.results.status import Status, known, warn
 from jfda._core.runtime.host import anywhere
 from jfda._core.runtime.precision import is_traced, unit
 from jfda.basis._internal import observed_products, unobserved
 from jfda.decomposition._shared.options import FPCAOptions
 from jfda.decomposition._shared.result import FPCAFit, describe
+from jfda.smoothing._linear.wild import warn_of_wild_cells
 
 #: A default basis may miss this share of the variance. One that the user chose may be meant to
 #: smooth, so it may miss that share.
@@ -47,6 +48,18 @@ def vet(fit: FPCAFit, missed: Any, sample: Sample, options: FPCAOptions) -> None
                 f"curve {curve} of {sample.name} holds {share:.0%} of all the variance, and so "
                 "decides the components. Check its units, or leave it out"
             )
+
+
+def check_cells(sample: Sample, status: Any, coordinates: Any) -> None:
+    """Warn of a wild cell. In large data, the later coordinates show which curves to read."""
+    if known(status) is Status.OK:
+        remedy = "pass the curves of jfda.robust_smooth"
+        warn_of_wild_cells(sample, _in_the_last(coordinates), remedy=remedy)
+
+
+@anywhere
+def _in_the_last(coordinates: Any) -> Any:
+    return (coordinates[:, coordinates.shape[1] // 2 :] ** 2).sum(axis=1)
 
 
 @anywhere

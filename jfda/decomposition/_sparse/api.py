@@ -27,6 +27,7 @@ from jfda.decomposition._shared.components import geometry, read_count
 from jfda.decomposition._shared.conditional import from_model
 from jfda.decomposition._shared.options import FPCAOptions
 from jfda.decomposition._shared.result import FPCAFit
+from jfda.decomposition._shared.vetting import check_cells
 from jfda.decomposition._sparse import detail
 from jfda.decomposition._sparse.setup import set_up
 from jfda.decomposition._sparse.solve import SparseSolution, solve
@@ -109,6 +110,7 @@ def by_likelihood(sample: Sample, options: FPCAOptions) -> tuple[FPCAFit, Any]:
         method="likelihood",
         basis_limited=resolution.limits(missed),
     )
+    check_cells(sample, fit.status, fit.scores)
     return fit, missed
 
 

@@ -16,6 +16,9 @@ from jfda.regression._pointwise.contrasts import ALONE, is_determined, ridge
 from jfda.regression._pointwise.smooth import Series, Smoothed, smoothed, tests
 from jfda.smoothing._linear.grid import Grid
 
+#: In smoothing, a time with this share of the average precision counts half.
+_HALF_WEIGHT = 0.1
+
 
 class ConcurrentSolution(NamedTuple):
     effects: Smoothed
@@ -57,7 +60,7 @@ def solve(
     determined = (is_determined(inverse, information) & enough[:, None]).T
 
     def series(estimates: Array, pulls: Array, determined: Array) -> Series:
-        """`pulls` is (c, n, p). A time counts by its precision, up to the median of those."""
+        """`pulls` is (c, n, p)."""
         pulls = pulls * determined[:, None]
         squares = (
             ratio(pulls, jax.lax.stop_gradient(abs(pulls).max(axis=(1, 2), keepdims=True))) ** 2
@@ -71,7 +74,9 @@ def solve(
             estimates=estimates * determined,
             influences=pulls * residual.T,
             df=jnp.where(alone, 0, jnp.maximum(df, 1)),
-            weights=jnp.minimum(precision / unit(jnp.median(precision, axis=1, keepdims=True)), 1),
+            weights=ratio(
+                precision, precision + _HALF_WEIGHT * precision.mean(axis=1, keepdims=True)
+            ),
         )
 
     units = (size[:-1] * scales)[:, None]
