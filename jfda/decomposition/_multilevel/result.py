@@ -58,8 +58,10 @@ class Level(Fit):
         require_result(shape, left.dtype.itemsize, "Evaluate it on a coarser grid")
         return product(left, right)
 
+    # Plots ask these three of an `FPCAFit`, which may have several variables.
+    _several = False
+
     def _each(self, value: Any) -> tuple[Any, ...]:
-        """Plots ask this of an `FPCAFit`, which may have several variables."""
         return (value,)
 
     def _pack(self, values: list[Any]) -> Any:
