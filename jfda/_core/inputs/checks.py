@@ -89,6 +89,8 @@ def _from_python(value: Any, name: str) -> np.ndarray:
 
 def labels(value: Any, name: str) -> np.ndarray:
     """Concrete numbers or text, of which none is missing."""
+    if getattr(value, "nlevels", 1) > 1:
+        raise ValueError(f"{name} has several levels. Pass one, with get_level_values")
     array = np.asarray(value)
     missing = array != array if array.dtype.kind == "f" else np.zeros(array.shape, bool)
     if np.ma.isMaskedArray(value):
