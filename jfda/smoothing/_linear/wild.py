@@ -56,7 +56,7 @@ def warn_of_wild_cells(
         )
         suspects = _highest(_steps(sample.y, sample.mask, order))
     else:
-        suspects = _highest(misfit[None])
+        suspects = _highest(misfit)
     rows = np.unique(np.minimum(jax.device_get(suspects), sample.count - 1))
     with np.errstate(all="ignore"):
         found = [
@@ -80,7 +80,7 @@ def _steps(y: Any, mask: Any, order: Any) -> Any:
     y, mask = jax.tree.map(lambda x: x if order is None else x[:, order], (y * 1.0, mask))
     bends = abs(xp.diff(y, 2, axis=1))
     if mask is None:
-        return bends.max(axis=1, initial=0)[None]
+        return bends.max(axis=1, initial=0)
     bends = xp.where(mask[:, 2:] & mask[:, 1:-1] & mask[:, :-2], bends, 0)
     extent = xp.where(mask, y, -np.inf).max(axis=1) - xp.where(mask, y, np.inf).min(axis=1)
     return xp.stack([bends.max(axis=1, initial=0), extent])
@@ -88,9 +88,9 @@ def _steps(y: Any, mask: Any, order: Any) -> Any:
 
 @anywhere
 def _highest(scores: Any) -> Any:
-    xp, count = namespace(scores), min(_SUSPECTS, scores.shape[1])
+    xp, count = namespace(scores), min(_SUSPECTS, scores.shape[-1])
     if xp is np:
-        return np.argpartition(-scores, count - 1, axis=1)[:, :count]
+        return np.argpartition(-scores, count - 1)[..., :count]
     return jax.lax.top_k(scores, count)[1]
 
 

@@ -58,6 +58,8 @@ def fit_with_gaps(
 
     def run(rows: Rows, complete: Complete | None, survey: Any = None) -> Any:
         setting = placement, reference, padded_choice(scaled, len(rows.y)), options.discount
+        if complete and rows.diagonalised:
+            return solve_gaps.solve_few(rows, complete, setting)
         return solve_gaps.solve(rows, complete, *setting, survey, options.per_curve)
 
     if free and choice.searches and choice.values is None:

@@ -47,7 +47,7 @@ _INACCURATE, _UNDETERMINED = 1e-2, 0.3
 _DF_ROUNDING, _LEVERAGE_ROUNDING = 300, 100
 #: The secant method converges faster than linearly, so after a step in log lambda below the first
 #: it is a hundred times closer still. It gives up after that many steps, or that far away.
-_SETTLED, _MOST_STEPS, _FARTHEST = 1e-3, 8, 1.0
+_SETTLED, _MOST_STEPS, _FARTHEST = 1e-2, 8, 1.0
 
 
 class Observed(Pytree):
@@ -241,6 +241,14 @@ def _chunk(y: Array, observed: Observed, scale: Any, reference: Reference) -> tu
     return Chunk(
         y=jnp.where(seen, y - offset, 0), weights=weights, u=observed.u, chain=observed.chain
     ), offset
+
+
+@kernel()
+def solve_few(
+    rows: Rows, complete: Complete, setting: tuple[Placement, Reference, Choice, Array]
+) -> tuple[ByCurve, SmoothSolution]:
+    """`solve` for rows that are diagonalised, whose time goes into compiling and not into loops."""
+    return solve(rows, complete, *setting, None, False)
 
 
 @kernel("per_curve", tight_loops=True)
