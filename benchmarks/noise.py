@@ -79,6 +79,7 @@ def false_alarms(runs: int) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks.noise", description=__doc__)
-    parser.add_argument("--runs", type=int, default=200)
-    coverage(parser.parse_args().runs)
-    false_alarms(parser.parse_args().runs)
+    parser.add_argument("--runs", type=int, default=100)
+    runs = parser.parse_args().runs
+    coverage(runs)
+    false_alarms(3 * runs)

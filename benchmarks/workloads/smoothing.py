@@ -118,6 +118,18 @@ WORKLOADS = [
     ),
     few_gaps("C-few", 382, 93, 6),
     few_gaps("C-few-large", 100_000, 256, 100, basis=K),
+    Workload(
+        "mean-gaps",
+        "smooth_mean, 2,000 x 256, 20% missing, the default basis",
+        make=lambda scale: gappy(scale / 10),
+        fit=lambda data: jfda.smooth_mean(data["y"], data["t"]),
+    ),
+    Workload(
+        "local-long",
+        "local_polynomial, 20 x 100,000, GCV",
+        make=lambda scale: curves(20, int(100_000 * scale)),
+        fit=lambda data: jfda.local_polynomial(data["y"], data["t"]),
+    ),
     # With gaps, fdatools chooses a lambda for each curve.
     with_gaps(
         "C-each",

@@ -13,6 +13,7 @@ from jfda.basis import Curves
 from jfda.basis._internal import TimePoints, read_penalty
 from jfda.smoothing._linear.defaults import default_basis
 from jfda.smoothing._linear.grid import Grid
+from jfda.smoothing._linear.ties import warn_of_copies
 from jfda.smoothing._spline import api, solve
 from jfda.smoothing._spline.result import SmoothFit
 from jfda.smoothing._spline.setup import SmoothOptions, SmoothSetup
@@ -59,6 +60,7 @@ def smooth(
     # Any failure is reported before the second pass, with a constant in place of the curves.
     fit = setup.result(solution, setup.grid.one)
     api.report(fit)
+    warn_of_copies(head)
     reducer = Reducer(_coefficients, (setup.grid, solution.lam))
     coefficients = run.rows("coefficients", data, reducer, basis.n_basis, out)
     run.close()

@@ -63,9 +63,10 @@ def test_one_bandwidth_for_times_in_equal_ratios_warns():
         jfda.local_polynomial(1 / (1 + t) + 0.01 * Y, t)
 
 
-def test_true_replicates_keep_the_plain_criterion():
+@pytest.mark.parametrize("noise", [0.3, 0.003])
+def test_true_replicates_keep_the_plain_criterion(noise):
     t = np.repeat(T, 2)
-    y, grid = curves(t=t), np.logspace(-4, -2, 5)
+    y, grid = curves(t=t, noise=noise), np.logspace(-4, -2, 5)
     fit = jfda.smooth(y, t, lam_grid=grid)
     close(fit.path.scores, [jfda.smooth(y, t, lam=lam).gcv for lam in grid])
 

@@ -17,7 +17,7 @@ from jfda._core.inputs.sample import Sample
 from jfda._core.results.status import warn
 from jfda._core.runtime.compile import outside_transforms
 from jfda._core.runtime.host import anywhere, take_rows
-from jfda._core.runtime.precision import constant, namespace, ratio
+from jfda._core.runtime.precision import constant, namespace, ratio, unit
 from jfda._core.runtime.pytree import Pytree
 from jfda._core.runtime.rows import spread_rows
 from jfda.basis import Basis
@@ -28,9 +28,9 @@ from jfda.basis._internal import END_TOLERANCE
 _CLOSE, _TIED, _AROUND, _SAME = 0.05, 1e-3, 6, 1e-4
 #: Tied readings are copies if they all differ by less than this share of a usual step.
 _COPIED = 1e-3
-#: So are close ones, if they differ by this share of a usual second difference, are that share of
-#: the points, and leave that many others. Their noise is then shared, as in a burst of readings.
-_SHARED, _BURSTS_SHARE, _LEAST_BURSTS = 0.05, 0.25, 10
+#: So are close ones, if they differ by this share of a usual fourth difference of the rest, are
+#: that share of the points, and leave that many others. Their noise is then shared, as in a burst.
+_SHARED, _BURSTS_SHARE, _LEAST_BURSTS = 0.01, 0.25, 10
 #: At most one close pair in this many points is doubted. More do not all agree by chance.
 _POINTS_PER_DOUBT = 10
 #: Beside copies, a fit must leave this many residual df, which rounding then does not decide.
@@ -93,8 +93,8 @@ def _average(ties: Ties) -> Ties:
     return jax.tree.map(lambda x: x.mean(), ties)
 
 
-def _pairs(t: Any, basis: Basis | None) -> tuple[Any, Any, Any] | None:
-    """The order of the times, and which neighbours in it are close and which tied."""
+def _pairs(t: Any, basis: Basis | None) -> tuple[Any, Any, Any, Any] | None:
+    """The order of the times, which neighbours are close and which tied, and their gaps."""
     if basis is not None and basis.periodic:  # the end of a cycle often repeats its start
         t = (basis._unit(t) + END_TOLERANCE) % 1
     xp = namespace(t)
@@ -116,13 +116,16 @@ def _pairs(t: Any, basis: Basis | None) -> tuple[Any, Any, Any] | None:
         _TIED * beside, _SAME * known.sum(axis=1, keepdims=True) / max(pairs, 1)
     )
     close = tied | (gap <= _CLOSE * beside)
-    return (order, close, tied) if xp is jnp or close.any() else None
+    gap = xp.where(
+        close | xp.isnan(gap), 1, gap / unit(known.max(axis=1, keepdims=True, initial=0))
+    )
+    return (order, close, tied, gap) if xp is jnp or close.any() else None
 
 
 @anywhere
 def _count(y: Any, mask: Any, weights: Any, pairs: Any, *, dtype: np.dtype) -> tuple[Ties, Any]:
     """Each curve's ties, and its number of points."""
-    xp, (order, close, tied) = namespace(y, mask, weights, pairs), pairs
+    xp, (order, close, tied, gap) = namespace(y, mask, weights, pairs), pairs
     seen = xp.ones(y.shape, bool) if mask is None else mask
     seen = seen if weights is None else seen & (weights > 0)
     y, seen = (xp.take_along_axis(x, order, axis=1) for x in (xp.where(seen, y, 0), seen))
@@ -133,10 +136,11 @@ def _count(y: Any, mask: Any, weights: Any, pairs: Any, *, dtype: np.dtype) -> t
         return xp.sum(abs(x) * where, axis=1) / xp.maximum(where.sum(axis=1), 1)
 
     copied = xp.max(abs(steps) * tied, axis=1, initial=0) < _COPIED * mean(steps, apart)
-    between = xp.take_along_axis(steps, xp.argsort(~apart, axis=1, stable=True), axis=1)
     near, far = close.sum(axis=1), apart.sum(axis=1)
-    bend = mean(xp.diff(between, axis=1), np.arange(1, steps.shape[1]) < far[:, None])
+    slopes = xp.take_along_axis(steps / gap, xp.argsort(~apart, axis=1, stable=True), axis=1)
+    fourth = xp.diff(slopes, 3, axis=1) * mean(gap, apart)[:, None]
+    rough = mean(fourth, np.arange(fourth.shape[1]) + 3 < far[:, None])
     bursts = (near >= _BURSTS_SHARE * points) & (far >= _LEAST_BURSTS)
-    copies = xp.where(bursts & (mean(steps, close) < _SHARED * bend), near, copied * tied.sum(1))
+    copies = xp.where(bursts & (mean(steps, close) < _SHARED * rough), near, copied * tied.sum(1))
     doubted = xp.minimum(near - copies, (points - copies) // _POINTS_PER_DOUBT)
     return Ties(copies=copies.astype(dtype), doubted=doubted.astype(dtype)), points
