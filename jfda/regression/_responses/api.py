@@ -16,7 +16,7 @@ from jfda._types import Number
 from jfda.basis import Basis, Curves
 from jfda.basis._internal import Surface, read_penalty
 from jfda.regression._responses.coverage import warn_of_unobserved
-from jfda.regression._responses.result import INTERCEPT, ResponseFit, at_zero, roughness_of
+from jfda.regression._responses.result import INTERCEPT, ResponseFit, at_zero, roughness_of, viewed
 from jfda.regression._responses.ridges import Design
 from jfda.regression._responses.setup import coordinates, filled
 from jfda.regression._responses.solve import ResponseSolution, solve
@@ -86,7 +86,7 @@ def _reported(
 ) -> F:
     """The fit, by name and in the user's units."""
     widths = tuple(term.width for term in terms)
-    own, dfs, thetas = on_device(_by_term(found.lams, found.df, found.coefficients, widths=widths))
+    own, dfs, thetas = _by_term(found.lams, found.df, found.coefficients, widths=widths)
     lams = (
         to_user_units(lam, unit) if choice.searches else choice.values
         for lam, unit, choice in zip(own, units, choices, strict=True)
@@ -94,7 +94,7 @@ def _reported(
     reported: dict[str, Any] = {INTERCEPT: next(lams)}
     coefficients: dict[str, Any] = {}
     for term, theta in zip(terms, thetas, strict=True):
-        effect = term.coefficient(theta)
+        effect = viewed(term).coefficient(theta)
         if isinstance(term, Functional):
             grid = on_device(transposed(effect.coefficients))
             coefficients[term.name] = Surface(s_basis=term.basis, t_basis=basis, coefficients=grid)
@@ -107,7 +107,7 @@ def _reported(
         intercept=Curves(basis, product(at_zero(terms), transposed(found.coefficients))),
         coefficients=coefficients,
         lam=reported,
-        df=dict(zip(reported, dfs, strict=True)),
+        df=dict(zip(reported, on_device(dfs), strict=True)),
         _terms=terms,
         _solution=found,
         _transform=found.spectrum.transform,  # type: ignore[union-attr]

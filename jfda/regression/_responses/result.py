@@ -12,8 +12,8 @@ from jfda._core.inputs import checks
 from jfda._core.results import bands
 from jfda._core.results.fit import Fit
 from jfda._core.results.summary import count, figure, table
-from jfda._core.runtime.compile import on_device
 from jfda._core.runtime.host import anywhere, product, transposed
+from jfda._core.runtime.padding import in_host_memory
 from jfda._core.runtime.precision import namespace, to_dtype
 from jfda.basis import Curves
 from jfda.basis._internal import TimePoints
@@ -143,12 +143,14 @@ class ResponseFit(Fit):
             return self.intercept(t), at_zero(self._terms)
         if isinstance(terms[name], Functional):
             raise ValueError(f"{name!r} has a surface. Use surface_stderr or surface_band")
-        return self.coefficients[name](t), terms[name].coefficient(self._selector(terms[name]))
+        return self.coefficients[name](t), viewed(terms[name]).coefficient(
+            self._selector(terms[name])
+        )
 
     def _selector(self, term: Term) -> Any:
         design = self._solution.design
         span = predictors.spans(self._terms)[term.name]
-        return on_device(np.eye(design.shape[1], dtype=design.dtype)[:, span])
+        return np.eye(design.shape[1], dtype=design.dtype)[:, span]
 
     def _errors(self, contrasts: Array, t: TimePoints, level: Any, whole: bool) -> Errors:
         basis = to_dtype(self.intercept.basis._matrix(t), self._solution.design.dtype)
@@ -198,7 +200,12 @@ class ResponseFit(Fit):
 
 def at_zero(terms: Sequence[Term]) -> Float[Array, " D"]:
     """The row of the design that the intercept describes."""
-    return _joined([term.at_zero() for term in terms])
+    return _joined([viewed(term).at_zero() for term in terms])
+
+
+def viewed(term: Term) -> Term:
+    """With NumPy views of what lies in the host's memory, so that its methods compile nothing."""
+    return jax.tree.map(in_host_memory, term)
 
 
 def roughness_of(terms: Sequence[Term]) -> list[Any]:
