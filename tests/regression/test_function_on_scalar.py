@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -227,6 +229,17 @@ def test_dropout_in_one_group_invents_no_effect():
     assert np.mean(covered) >= 0.88 and np.mean(alarms) <= 0.08
     seen, unseen = result.stderr("group", T)[:, -1]
     assert unseen > 2 * seen
+
+
+def test_the_test_keeps_its_level_when_most_cells_are_missing():
+    small, p_values = 1.0 * (np.arange(N) < 8), []
+    for seed in range(150):
+        y = np.random.default_rng(seed).normal(size=(N, P)) * np.c_[1 + 2 * small]
+        mask = gaps(seed, share=0.8) | (np.arange(P) == np.c_[:N])
+        with warnings.catch_warnings(action="ignore"):  # a level may miss a stretch
+            result = fit({"dose": small, "group": GROUP}, y, mask=mask)
+        p_values.append(result.permutation_test("group", seed=seed).p_value)
+    assert np.mean(np.array(p_values) < 0.05) <= 0.08
 
 
 @pytest.mark.parametrize("mask", [None, gaps()], ids=["complete", "gaps"])

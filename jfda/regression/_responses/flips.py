@@ -19,8 +19,9 @@ from jfda._core.algebra import linalg
 from jfda._core.results.tails import significance
 from jfda._core.runtime.chunks import chunk_size, sum_in_chunks
 from jfda._core.runtime.compile import kernel
-from jfda._core.runtime.precision import epsilon, ratio
-from jfda.regression._responses.errors import ALONE, Evidence, refit, undersmoothed
+from jfda._core.runtime.precision import epsilon, ratio, safe_sqrt
+from jfda.regression._responses.cells import Cells
+from jfda.regression._responses.errors import ALONE, Evidence, Refit, refit, undersmoothed
 from jfda.regression._responses.pooled import PermutationTest
 from jfda.regression._responses.ridges import Design, RidgeRegressions, regressions
 
@@ -51,19 +52,14 @@ def flip(evidence: Evidence, key: Array, start: int, stop: int, count: int) -> P
     taken = _span(jnp.column_stack([x[:, 0], (others.x @ null.factors[0])[:, ~tested]]))
     directions = _directions(ridges.x[:, tested], taken, _ridge(evidence.design)[tested])
     centred = null.raw - taken @ (taken.T @ null.raw)
-    if evidence.cells is None or null.system is None:
-        scores = centred[..., None] * directions[:, None]
-    else:
-        moved = null.system.solve(null.raw[..., None] * x[:, None])
-        scores = null.raw[..., None] * directions[:, None]
-        scores -= jnp.einsum("klrd,nld->nkr", evidence.cells.gram(directions, x), moved)
+    scores, flippable = _scores(evidence.cells, null, centred, x, directions)
 
     q, leverage = jnp.column_stack([taken, directions]), jnp.sum(directions**2, axis=1)
     left = jnp.maximum(evidence.design.ones - jnp.sum(q**2, axis=1), 0)
     counted, df = left > ALONE, leverage.sum()
     weights = jnp.where(counted, ratio(leverage, left), 0)
     weights += ratio(jnp.where(counted, 0, leverage).sum(), left.sum())
-    flipped = _flipped(scores, centred, q, weights, key, count)
+    flipped = _flipped(flippable, centred, q, weights, key, count)
 
     residual = centred - directions @ (directions.T @ centred)
     explained, squares = jnp.sum(scores.sum(axis=0) ** 2), jnp.sum(residual**2, axis=1)
@@ -79,6 +75,27 @@ def flip(evidence: Evidence, key: Array, start: int, stop: int, count: int) -> P
         p_value=jnp.where(jnp.isfinite(observed), p_value, jnp.nan),
         null=to_f * flipped,
     )
+
+
+def _scores(
+    cells: Cells | None, null: Refit, centred: Array, x: Array, directions: Array
+) -> tuple[Float[Array, "n K r"], Float[Array, "n K r"]]:
+    """Each curve's score as it is, and for flipping.
+
+    Gaps raise a cell's leverage above that of a complete curve, which is all that the variance of
+    a flip allows for. So the second kind has the difference put back. It counts twice, as in HC3,
+    since a curve with a large spread loses twice its leverage to the fit.
+    """
+    if cells is None or null.system is None:
+        return (centred[..., None] * directions[:, None],) * 2
+    system, gram = null.system, cells.gram(directions, x)
+
+    def effective(residual: Float[Array, "n K"]) -> Array:
+        taken_up = jnp.einsum("klrd,nld->nkr", gram, system.solve(residual[..., None] * x[:, None]))
+        return residual[..., None] * directions[:, None] - taken_up
+
+    restored = 2 * null.scores * safe_sqrt(null.one_minus_leverage) - null.raw
+    return tuple(lax.map(effective, jnp.stack([null.raw, restored])))
 
 
 def _box(statistic: Array, df: Array, residual_df: Array, residual: Float[Array, "n K"]) -> Array:
