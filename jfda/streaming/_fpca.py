@@ -15,11 +15,11 @@ from jfda._types import FilePath, Times
 from jfda.decomposition._face.api import observed_means, reducer, settled
 from jfda.decomposition._face.plan import FacePlan, on_all_times
 from jfda.decomposition._fpca import api, derivative
-from jfda.decomposition._fpca.vetting import vetted
 from jfda.decomposition._shared.model import centred_map
 from jfda.decomposition._shared.options import FPCAOptions
 from jfda.decomposition._shared.resolution import pilot_size
 from jfda.decomposition._shared.result import FPCAFit
+from jfda.decomposition._shared.vetting import vetted
 from jfda.smoothing._linear.defaults import UNPENALISED
 from jfda.streaming import _gaps
 from jfda.streaming._options import options_of
