@@ -8,14 +8,14 @@ import numpy as np
 import pytest
 
 import jfda
-from jfda.cli import _runtime, _stream, main
+from jfda.cli import _stream, main
 from jfda.streaming._sinks import InFile
 
 
 @pytest.fixture
 def run(monkeypatch, tmp_path, capsys):
     """The command in this process, whose JAX configuration must stay as it is."""
-    monkeypatch.setattr(_runtime, "configure", lambda x64: None)
+    monkeypatch.setattr(jax.config, "update", lambda name, value: None)
     monkeypatch.chdir(tmp_path)
 
     def call(line):

@@ -41,7 +41,8 @@ def vet(fit: FPCAFit, missed: Any, sample: Sample, options: FPCAOptions) -> None
     """Warn of each fault."""
     for fault in _faults(fit, missed, sample, options):
         warn(fault)
-    if not is_traced(fit) and not known(fit.status) and len(fit.scores) >= _ENOUGH_CURVES:
+    curves = 0 if fit.scores is None else len(fit.scores)  # a streamed fit has none yet
+    if not is_traced(fit) and not known(fit.status) and curves >= _ENOUGH_CURVES:
         curve, share = jax.device_get(_largest_share(fit.scores, fit.explained_variance_ratio))
         if share > _MOST_OF_ONE_CURVE:
             warn(
