@@ -30,11 +30,19 @@ def _with_method(fields: Fields) -> Fields:
     return fields | {"method": methods[0] if len(set(methods)) == 1 else methods}
 
 
+def _with_its_own_bands(fields: Fields) -> Fields:
+    """A saved fit answers as it did, and version 1 took lambda as known."""
+    return fields | {"_undersmooth": False}
+
+
 #: `UPGRADES[tag, v]` turns a record's fields in version v into those of version v + 1. The records
 #: inside it are already upgraded. One whose tag has left `RECORDS` arrives as a dict of its fields,
 #: and keeps a step here, if only `dict`, so that its tag stays known.
 UPGRADES: dict[tuple[str, int], Callable[[Fields], Fields]] = {
     ("decomposition.FPCAFit", 1): _with_method,
+    ("regression.GLMFit", 1): _with_its_own_bands,
+    ("regression.MixedModelFit", 1): _with_its_own_bands,
+    ("regression.RepeatedStimulusFit", 1): _with_its_own_bands,
 }
 
 

@@ -53,6 +53,7 @@ MEMBERS = {
     "_breaks": "Spline: the breaks on [0, 1]",
     "_degree": "Penalty: the highest derivative that it measures",
     "_root": "Penalty: a square root of its matrix in a basis, with the scale kept apart",
+    "_sampled": "Curves: values and times for a fit to read",
     "_apply": "Curves: linear functionals of the coefficients",
 }
 

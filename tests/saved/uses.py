@@ -20,6 +20,8 @@ CURVES = {
     f"curves-{type(b).__name__}": jfda.Curves(b, np.sin(np.arange(12)).reshape(2, 6)) for b in BASES
 }
 
+_THREES = np.arange(len(curves())) // 3
+
 
 def _selection():
     return jfda.joint_fpca(curves(), T, 2, mean_basis=[6, 8], basis=[8, 10])
@@ -31,8 +33,20 @@ def _kernels():
     return jfda.mixed_model(*mixed.visits(0), T, kernel=kernel, basis=8, **visits)
 
 
+def _crossed():
+    x = {"a": np.where(_THREES % 2, "p", "q"), "z": curves()[:, 3]}
+    y = np.where(_THREES == 0, np.nan, curves()[:, 9])
+    return jfda.glm(x, y, weights=np.isfinite(y), interactions=[("a", "z")])
+
+
 #: Fits that hold records which no row of the table of estimators does.
-RARE = {"joint_fpca-selection": _selection, "mixed_model-kernels": _kernels}
+RARE = {
+    "joint_fpca-selection": _selection,
+    "mixed_model-kernels": _kernels,
+    "multilevel_fpca-level": lambda: jfda.multilevel_fpca(curves(), T, 2, groups=_THREES).within,
+    "cross_validate": lambda: jfda.cross_validate(jfda.glm, curves(), curves()[:, 9] ** 2, T),
+    "glm-crossed-missing": _crossed,
+}
 
 
 def smoothed(fit):

@@ -11,10 +11,10 @@ import numpy as np
 from jfda._core.runtime import programs
 from jfda._core.runtime.precision import F, T, precise
 
-try:
+try:  # its public home imports Pallas, which adds a fifth to a stored first call
+    from jax._src.core import get_opaque_trace_state
+except ImportError:
     from jax.extend.core import get_opaque_trace_state
-except ImportError:  # older versions of JAX have it here
-    from jax.core import get_opaque_trace_state  # type: ignore[attr-defined,no-redef,unused-ignore]
 
 #: Kernels are many small steps around a few library calls. On the CPU these settings compile them
 #: 2.5 times faster than XLA's defaults, and they run as fast.

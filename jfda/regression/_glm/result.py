@@ -6,7 +6,7 @@ from typing import Any, Self, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
@@ -64,6 +64,8 @@ class GLMFit(Fit):
     _fixed: tuple[str, ...] = static(default=())
     _has_offset: bool = static(default=False)
     _missing: Missing | None = None
+    #: The default of `band` and `test`.
+    _undersmooth: bool = static(default=True, kw_only=True)
 
     @property
     @precise
@@ -84,7 +86,7 @@ class GLMFit(Fit):
         return {t.name: t.levels for t in self._terms if isinstance(t, Categorical)}
 
     @property
-    def coarse(self) -> Any:
+    def coarse(self) -> Bool[Array, ""] | np.bool_:
         """Whether a transform kept a default basis that is too small for its curves' detail."""
         flags = [
             t.coarse for t in self._terms if isinstance(t, Functional) and t.coarse is not None
@@ -171,15 +173,16 @@ class GLMFit(Fit):
         level: float = 0.95,
         simultaneous: bool = False,
         *,
-        undersmooth: bool = True,
+        undersmooth: bool | None = None,
     ) -> tuple[Array, Array]:
         """Lower and upper limits for a coefficient, at each time in `t` or at all at once.
 
         They allow for the choice of lambda: they come from a rougher fit, and are widened to hold
         the estimate. With `undersmooth=False` they take lambda as known, and are centred on it.
+        That is the default only for a fit that jfda 0.1 saved.
         """
         value, loadings = self._loadings(name, t)
-        if not undersmooth:
+        if not self._allows_for_lambda(undersmooth):
             return bands.band(value, loadings, level, simultaneous)
         rough = self._undersmoothed(name)
         centre, loadings = rough._loadings(name, t)
@@ -193,7 +196,7 @@ class GLMFit(Fit):
         return self._where_known(each, response=True)
 
     @precise
-    def test(self, name: str, *, undersmooth: bool = True) -> Significance:
+    def test(self, name: str, *, undersmooth: bool | None = None) -> Significance:
         """(statistic, df, p_value) for the hypothesis that a term, or "intercept", is zero.
 
         Scalars, and all levels of a category together, get a Wald test: F if the dispersion is
@@ -208,7 +211,11 @@ class GLMFit(Fit):
                 if self._family.quasi:
                     padded = as_least_squares(padded, block.start, block.stop)
                 return penalised_test(padded, block, term.roughness)
-        return (self._undersmoothed(name) if undersmooth else self)._wald(name)
+        fit = self._undersmoothed(name) if self._allows_for_lambda(undersmooth) else self
+        return fit._wald(name)
+
+    def _allows_for_lambda(self, undersmooth: bool | None) -> bool:
+        return self._undersmooth if undersmooth is None else undersmooth
 
     def compare(self, smaller: "GLMFit") -> Significance:
         """Test against a fit nested in this one: by deviance, or F if dispersion is estimated.

@@ -189,7 +189,7 @@ class MixedModelFit(GLMFit):
         return self._replace(subjects=subjects, _codes=Frozen(codes), _random=random)
 
     def test(
-        self, name: str, *, undersmooth: bool = True, satterthwaite: bool = True
+        self, name: str, *, undersmooth: bool | None = None, satterthwaite: bool = True
     ) -> Significance:
         """As for `glm`. With few subjects, F has Satterthwaite's degrees of freedom, or n - df."""
         plain = self._replace(_random=self._random._replace(between=None))

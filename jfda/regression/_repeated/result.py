@@ -44,7 +44,7 @@ class RepeatedStimulusFit(GLMFit):
         """
         return self._without_each()[2]
 
-    def test(self, name: str, *, undersmooth: bool = True) -> Significance:
+    def test(self, name: str, *, undersmooth: bool | None = None) -> Significance:
         """As for `glm`. The stimulated curve's test is always chi-square, and uses no estimate."""
         if name == WEIGHTS:
             raise ValueError(
