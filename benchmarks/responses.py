@@ -1,6 +1,6 @@
 """Coverage, width and false alarms of the regressions with curves as responses, in float32.
 
-"Before" is `method="pooled"`, with `gaps="fill"`. A width is the simultaneous band's, averaged over
+The last three columns are for `method="pooled"`, with `gaps="fill"`. A width is the simultaneous band's, averaged over
 time, and the coverage is of a 95% band at each time and then at all times.
 """
 
@@ -78,7 +78,7 @@ DESIGNS = [
 
 
 def on_scalars(design: Design, effect: Any, runs: int) -> Iterator[list[Any]]:
-    """For each run, now and before: both coverages, the width, and the test's verdict at 5%."""
+    """For each run, by default and pooled: both coverages, the width, and the test's verdict at 5%."""
 
     def judged(fit: Any, method: str, seed: int) -> list[Any]:
         bands = np.array([fit.band("x", T, 0.95, whole, method=method) for whole in (False, True)])
@@ -141,7 +141,7 @@ def main() -> None:
     if options.surfaces:
         print("| Design | Surface | Band / two errors | Width | Rejected |")
     else:
-        print("| Design | Effect | Coverage | Width | Rejected | Before | Width | Rejected |")
+        print("| Design | Effect | Coverage | Width | Rejected | Pooled | Width | Rejected |")
     for design in [designs[i] for i in options.designs] or designs:
         for name, truth in (SURFACES if options.surfaces else TRUTHS).items():
             found = (on_curves if options.surfaces else on_scalars)(design, truth, options.runs)
