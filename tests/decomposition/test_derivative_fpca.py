@@ -21,8 +21,9 @@ def blend(omega):
 
 
 def test_the_papers_estimator():
-    omegas = [0.0, 0.3, 1.0]
-    fit = jfda.derivative_fpca(Y, T, 2, basis=K, omega=omegas, **accuracy.PAPERS)
+    """As it is printed. Its authors' code also debiases."""
+    omegas, printed = [0.0, 0.3, 1.0], accuracy.PAPERS | {"debias": False}
+    fit = jfda.derivative_fpca(Y, T, 2, basis=K, omega=omegas, **printed)
     penalty = blend(float(fit.omega))
     tried = [
         textbook.gcv(CENTRED, B, blend(w), x).mean() for w in omegas for x in np.logspace(-5, 2, 80)

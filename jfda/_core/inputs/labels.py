@@ -15,8 +15,10 @@ def matching_rows(others: Mapping[str, Any], value: Any, label: str) -> np.ndarr
 
     None keeps them as they are.
     """
+    if (ours := _labels(value)) is None:
+        return None
     indices = {name: index for name, one in others.items() if (index := _labels(one)) is not None}
-    if not indices or (ours := _labels(value)) is None:
+    if not indices:
         return None
     name = next((name for name in indices if not _is_default(indices[name])), next(iter(indices)))
     if len(ours) != len(theirs := indices[name]) or ours == theirs:

@@ -25,6 +25,8 @@ def in_order_of(x: Mapping[str, Any], **others: Any) -> tuple[Any, ...]:
 
 def row_order(x: Mapping[str, Any], value: Any, label: str) -> np.ndarray | None:
     """The rows of `value` that match those of the first labelled predictor. None keeps them."""
+    if not hasattr(value, "iloc") and not hasattr(value, "ids"):  # x may hold hundreds
+        return None
     return matching_rows({f"x[{name!r}]": one for name, one in x.items()}, value, label)
 
 
