@@ -37,6 +37,13 @@ if _typing.TYPE_CHECKING:
         multivariate_fpca,
         penalized_fpca,
     )
+    from jfda.registration import (
+        ElasticDistance,
+        RegistrationFit,
+        elastic_distance,
+        normalize_time,
+        register,
+    )
     from jfda.regression import (
         CanonicalCorrelation,
         ConcurrentFit,
@@ -82,6 +89,8 @@ else:
             "FourierBasis HarmonicAcceleration LegendreBasis Penalty PSplineBasis",
             "decomposition": "FPCAFit JointFPCAFit derivative_fpca fpca joint_fpca "
             "MultilevelFPCAFit multilevel_fpca multivariate_fpca penalized_fpca",
+            "registration": "ElasticDistance RegistrationFit elastic_distance normalize_time "
+            "register",
             "regression": "CanonicalCorrelation FLARSFit FLARSPath FunctionOnFunctionFit "
             "FunctionOnScalarFit GLMFit MixedModelFit RepeatedStimulusFit "
             "canonical_correlation flars function_on_function function_on_scalar "
@@ -90,7 +99,8 @@ else:
             "smoothing": "BiResolutionFit LocalPolynomialFit MeanFit SmoothFit bi_resolution "
             "local_polynomial smooth smooth_mean",
         },
-        "basis datasets decomposition io kernels plot regression sklearn smoothing streaming",
+        "basis datasets decomposition io kernels plot registration regression sklearn smoothing "
+        "streaming",
     )
 
 
@@ -107,6 +117,7 @@ __all__ = [
     "Derivative",
     "Difference",
     "DifferentialOperator",
+    "ElasticDistance",
     "FLARSFit",
     "FLARSPath",
     "FPCAFit",
@@ -126,6 +137,7 @@ __all__ = [
     "PSplineBasis",
     "Path",
     "Penalty",
+    "RegistrationFit",
     "RepeatedStimulusFit",
     "SmoothFit",
     "Status",
@@ -135,6 +147,7 @@ __all__ = [
     "cross_validate",
     "datasets",
     "derivative_fpca",
+    "elastic_distance",
     "flars",
     "fpca",
     "function_on_function",
@@ -149,7 +162,9 @@ __all__ = [
     "multilevel_fpca",
     "multilevel_regression",
     "multivariate_fpca",
+    "normalize_time",
     "penalized_fpca",
+    "register",
     "repeated_stimulus_glm",
     "save",
     "shard",

@@ -16,6 +16,8 @@ from jfda.decomposition._multilevel.result import Level, MultilevelFPCAFit
 from jfda.decomposition._shared.model import Model
 from jfda.decomposition._shared.result import FPCAFit
 from jfda.kernels import Constant, Linear, Matern, Product, SquaredExponential, Sum
+from jfda.registration._result import Aligner, RegistrationFit
+from jfda.registration._smooth import Target
 from jfda.regression._concurrent.api import ConcurrentFit
 from jfda.regression._engine.estimate import Estimate
 from jfda.regression._engine.families import Family
@@ -65,6 +67,9 @@ RECORDS: dict[str, Any] = {
     "decomposition.MultilevelFPCAFit": MultilevelFPCAFit,
     "decomposition.MultilevelModel": MultilevelModel,
     "decomposition.Selection": Selection,
+    "registration.Aligner": Aligner,
+    "registration.RegistrationFit": RegistrationFit,
+    "registration.Target": Target,
     "regression.Bilinear": Bilinear,
     "regression.Candidates": Candidates,
     "regression.CanonicalCorrelation": CanonicalCorrelation,
