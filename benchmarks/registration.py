@@ -81,7 +81,11 @@ HELD_OUT = {
         brownian,
         0.05,
     ),
-    "unequal widths": (bumps((0.25, 0.1, 1), (0.55, 0.04, -1), (0.78, 0.07, 0.6)), exponential, 0.1),
+    "unequal widths": (
+        bumps((0.25, 0.1, 1), (0.55, 0.04, -1), (0.78, 0.07, 0.6)),
+        exponential,
+        0.1,
+    ),
     "three peaks": (bumps((0.22, 0.06, 1), (0.5, 0.08, 1.4), (0.8, 0.05, 0.8)), brownian, 0.05),
 }
 

@@ -109,6 +109,7 @@ GROUPS = {
     "glm": "^(test_)?glm",
     "multilevel": "multilevel|concurrent|interactions",
     "responses": "function_on",
+    "register": "regist",
     "docs": "test_docs",
     "repeated": "repeated",
     "flars": "flars|canonical",

@@ -5,6 +5,7 @@ from jfda.plot._curves import curves
 from jfda.plot._cycle import cycle
 from jfda.plot._forecast import forecast
 from jfda.plot._path import cv_path
+from jfda.plot._registration import registration
 from jfda.plot._regression import (
     coefficient,
     probabilities,
@@ -26,6 +27,7 @@ __all__ = [
     "flars_path",
     "forecast",
     "modes",
+    "registration",
     "residuals",
     "roc",
     "scores",

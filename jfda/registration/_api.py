@@ -95,7 +95,14 @@ def register(
 
     scale, knots = _apply.scale_of(curves.coefficients), None
     x, weights = _learning_sample(curves, scale)
-    cycle = _read_period(period, curves, basis, x, weights) if periodic and method == "shift" else None
+    cycle = None
+    if periodic and method == "shift":
+        cycle = (
+            _find_period(curves, x, weights, scale)
+            if period is None
+            else _read_period(period, basis)
+        )
+        cycle = to_dtype(cycle, x.dtype)
     if marks is None:
         standard = None if given is None else _apply.standardised(given, scale)
         reference = _learn(method, x, weights, standard, cycle, size)
@@ -146,18 +153,20 @@ def _learning_sample(curves: _setup.Smoothed, scale: Any) -> tuple[Any, Any]:
     return pad_rows(_apply.standardised(x, scale), size), weights
 
 
-def _read_period(period: Any, curves: _setup.Smoothed, basis: Basis, x: Any, weights: Any) -> Any:
+def _find_period(curves: _setup.Smoothed, x: Any, weights: Any, scale: Any) -> Any:
+    sample = curves.samples[0]
+    step = np.asarray(1 / (min(distinct_times(sample), sample.t.shape[-1]) - 1), x.dtype)
+    return _shift.find_period(x, weights, [fit.noise_variance for fit in curves.fits], scale, step)
+
+
+def _read_period(period: Any, basis: Basis) -> Any:
     """The period, in lengths of the domain."""
-    if period is None:
-        sample = curves.samples[0]
-        points = min(distinct_times(sample), sample.t.shape[-1])
-        return _shift.find_period(x, weights, np.asarray(1 / (points - 1), x.dtype))
     cycle = checks.positive(checks.times(period, "period"), "period") / basis._length
     if not is_traced(cycle) and cycle < 1 - END_TOLERANCE:
         raise ValueError(
             f"period is {period}, but t spans {basis._length:.12g}. Give each cycle its own row"
         )
-    return to_dtype(namespace(cycle).maximum(cycle, 1), x.dtype)
+    return namespace(cycle).maximum(cycle, 1)
 
 
 def _learn(method: str, x: Any, weights: Any, given: Any, period: Any, size: int) -> Any:

@@ -41,7 +41,9 @@ def read_landmarks(landmarks: Any, n: int, basis: Basis) -> Float[HostArray, "n 
 
 def read_targets(targets: Any, count: int, basis: Basis) -> Float[HostArray, " marks"]:
     """The times on [0, 1] to which the landmarks move."""
-    found = _checked(checks.raw_times(targets, "targets").reshape(1, -1), basis, lambda _: "targets")
+    found = _checked(
+        checks.raw_times(targets, "targets").reshape(1, -1), basis, lambda _: "targets"
+    )
     require_count(found.shape[1], count, "targets")
     return found[0]
 

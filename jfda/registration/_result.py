@@ -22,8 +22,8 @@ from jfda.basis import Basis, Curves
 from jfda.basis._internal import TimePoints
 from jfda.registration import _apply, _elastic, _landmark, _setup, _shift, _smooth
 
-#: Solving for a curve's warp costs as much as a light pass over this many values.
-COST = 2**14
+#: A row's cost, as `size_for` counts it. Programs are slow to compile, so rows come in steps of 32.
+COST = 2**12
 #: float32 cannot hold the steps of times that lie over this many spans from zero.
 _SPANS_FROM_ZERO = 30
 
@@ -152,7 +152,9 @@ class RegistrationFit(Fit):
         u = basis._unit(thaw(self._t[0]) if t is None else t, reach=self._reach)
         own = u.ndim == 2 and len(u) == n
         if u.ndim > 1 and not own:
-            raise ValueError(f"t must be (m,), or ({n}, m) with a row for each curve; got {u.shape}")
+            raise ValueError(
+                f"t must be (m,), or ({n}, m) with a row for each curve; got {u.shape}"
+            )
         at = to_dtype(u if own else u.reshape(-1), self._warps.dtype)
         rows, shared = (self._warps, at if own else None), None if own else at
         found = by_row(_apply.evaluate, rows, shared, self._aligner.knots, inverse)
@@ -185,7 +187,11 @@ class RegistrationFit(Fit):
 def _in_time(u: Any, basis: Basis, origin: HostArray = 0.0) -> Any:
     """From [0, 1] to the units of time: in NumPy float64 if u's own type cannot hold those."""
     length = basis._length
-    if not is_traced(u, length) and u.dtype.itemsize < 8 and abs(origin) > _SPANS_FROM_ZERO * length:
+    if (
+        not is_traced(u, length)
+        and u.dtype.itemsize < 8
+        and abs(origin) > _SPANS_FROM_ZERO * length
+    ):
         return origin + length * np.asarray(u, float)
     return on_device(_affine(u, *to_dtype((length, origin), u.dtype)))
 

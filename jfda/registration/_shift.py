@@ -27,6 +27,8 @@ _RIDGE = 1e-4
 _FLAT = 1e-4
 #: A Newton step stays within this share of the domain, near the search's match.
 _REACH = 0.02
+#: Where a cycle turns at its seam, chance alone gives ratios of misfits above this.
+_FAR_BETTER = 0.25
 
 
 def _middles(x: Array) -> Array:
@@ -71,8 +73,9 @@ def _search(x: Array, template: Float[Array, "V m"], cyclic: bool) -> Float[Arra
     means, squares = zip(own, its, strict=True)
     products = jnp.einsum("nvm,vcm->ncv", values, moved * weights)
     shifts = lags.astype(x.dtype) / m
-    score = _correlation(*means, *squares, products) - _NEARER * abs(shifts)
-    return shifts[jnp.argmax(score * inside.mean(1) ** 0.25, axis=1), None]
+    # Part of a curve easily matches the wrong feature, so a match counts by its overlap.
+    score = (1 + _correlation(*means, *squares, products)) * inside.mean(1)
+    return shifts[jnp.argmax(score - _NEARER * abs(shifts), axis=1), None]
 
 
 def _solve(x: Array, template: Array, cyclic: bool) -> tuple[Array, Array]:
@@ -103,7 +106,9 @@ def learn(x: Float[Array, "n V K"], weights: Array, given: Any, period: Any) -> 
         cover = weighted_mean(inside, weights)
         # Without their levels, curves that end make no step in the mean.
         level = jnp.sum(inside * (values - template), -1, keepdims=True) / inside.sum(-1)[..., None]
-        return weighted_mean(inside * (values - level), weights) / jnp.where(cover > 0, cover, 1), None
+        return weighted_mean(inside * (values - level), weights) / jnp.where(
+            cover > 0, cover, 1
+        ), None
 
     values = derivatives(x, _middles(x))[0]
     return lax.scan(one_round, values[most_typical(values, weights)], length=_ROUNDS)[0]
@@ -121,9 +126,19 @@ def align(x: Float[Array, "n V K"], template: Array, period: Any) -> tuple[Array
 
 
 @kernel(brief=True)
-def find_period(x: Float[Array, "n V K"], weights: Array, step: Any) -> Array:
-    """1 if the curves end where they began, or 1 + step if their slopes say that a step is left."""
+def find_period(
+    x: Float[Array, "n V K"], weights: Array, noise: list[Array], scale: Array, step: Any
+) -> Array:
+    """1 if the curves end where they began, and otherwise 1 + step.
+
+    They do if that explains the rise across the seam far better than a step along their slopes, or
+    if it explains it better and leaves no more than the noise of two readings.
+    """
     ends, slopes, *_ = derivatives(x, jnp.arange(2, dtype=x.dtype))
-    rise, expected = ends[..., 0] - ends[..., 1], step * slopes.mean(-1)
-    is_open = weighted_mean((rise - expected) ** 2 - rise**2, weights).sum() < 0
-    return (1 + step * is_open).astype(x.dtype)
+    rise = ends[..., 0] - ends[..., 1]
+    closed, opened = (
+        weighted_mean(misfit**2, weights).sum() for misfit in (rise, rise - step * slopes.mean(-1))
+    )
+    allowed = 2 * jnp.sum(jnp.stack(noise) / scale**2)
+    is_closed = (closed <= opened) & ((closed <= _FAR_BETTER * opened) | (closed <= allowed))
+    return (1 + step * ~is_closed).astype(x.dtype)

@@ -32,19 +32,31 @@ from jfda.basis import BSplineBasis
 from jfda.registration._interpolate import derivatives, most_typical, weighted_mean
 from jfda.registration._newton import minimise
 
+#: Each stage's blur, as a share of the domain, and its rounds. A stage with a blur is on slopes.
+#: The first blur lets narrow features overlap from the nearest warp of the lattice.
 _BLURS, _ROUNDS = (0.015, 0.005, 0.0), (2, 2, 8)
-_SOFT = 0.5
+#: Below this many typical slopes the root turns linear, so that it does not magnify noise.
+_SOFT = 1.0
+#: The most amplitude modes, besides level and scale.
 _MODES = 6
-_MODE_SHARE = 0.05
-_SLOPE_SHARE = 10.0
+#: A mode with this share of the residual variance is halved, on slopes and on values. Lower shares
+#: let modes absorb differences of timing, and higher ones let warps hide differences of height.
+_SLOPE_SHARE, _VALUE_SHARE = 0.3, 0.15
+#: Beside the prior, a smoothed curve counts as this many independent values.
 _EVIDENCE = 10.0
-_SLOPE_EVIDENCE = 10.0
-_SPREAD = 0.5
-_DECAY = 1.0
-_UNSEEN = 0.03
+#: The first coordinate's variance before the sample is seen. The k-th has 1 / k of it.
+_PRIOR_VARIANCE = 0.09
+#: The fitted prior keeps this share of that one, for warps of a kind that the sample lacks.
+_UNSEEN = 0.01
+#: Curves have a variance near 1. Residuals count as no smaller than this, which float32 resolves.
 _LEAST_VARIANCE = 1e-5
+#: The range and the number of levels of the first four coordinates. Steps move times by about 0.04.
 _LATTICE = (1.2, 17), (0.75, 7), (0.6, 5), (0.35, 3)
-_SEARCH_POINTS, _SEARCH_ROUNDS, _SEARCH_PENALTY = 100, 3, 0.005
+#: The search's cells, which divide the pieces of any curve, and how often it renews its template.
+_SEARCH_POINTS, _SEARCH_ROUNDS = 100, 3
+#: The prior's weight beside a correlation. It keeps a feature from matching its neighbour.
+_SEARCH_PENALTY = 0.005
+#: The longest Newton step, which is about a step of the lattice.
 _REACH = 0.3
 
 
@@ -68,7 +80,7 @@ class Family(Pytree):
     @property
     def prior(self) -> Array:
         """The variance of each coordinate, before the sample is seen."""
-        return (_SPREAD / jnp.arange(1, len(self.cosines) + 1, dtype=self.rise.dtype) ** _DECAY) ** 2
+        return _PRIOR_VARIANCE / jnp.arange(1, len(self.cosines) + 1, dtype=self.rise.dtype)
 
 
 class Target(Pytree):
@@ -163,7 +175,9 @@ def _objective(z: Array, data: tuple[Array, Target, Family]) -> tuple[Array, Arr
     mixed = summed(f_h * f_v + pull * f_hv, rise, rate)
     hessian = summed(f_h**2 + pull * f_hh, rise, rise) + summed(f_v**2 + pull * f_vv, rate, rate)
     by_mode = jnp.moveaxis(modes, 0, -1)[..., None]
-    along = jnp.tensordot(f_h, by_mode * rise[:, None]) + jnp.tensordot(f_v, by_mode * rate[:, None])
+    along = jnp.tensordot(f_h, by_mode * rise[:, None]) + jnp.tensordot(
+        f_v, by_mode * rate[:, None]
+    )
     twice = 2 - jnp.sum(modes**2, (1, 2))
     hessian += mixed + mixed.mT - jnp.einsum("njk,njl->nkl", along * twice[:, None], along)
 
@@ -210,14 +224,14 @@ def _refit(
     rows = residuals.reshape(n, -1)
     values, vectors = leading_eigh(rows @ rows.T, _MODES)
     least = m * _LEAST_VARIANCE
-    threshold = jnp.where(blur > 0, _SLOPE_SHARE, _MODE_SHARE) * jnp.sum(rows**2) + least
+    threshold = jnp.where(blur > 0, _SLOPE_SHARE, _VALUE_SHARE) * jnp.sum(rows**2) + least
     modes = jnp.tensordot((vectors / jnp.sqrt(values + threshold)).T, residuals, 1)
     spread = weighted_mean(z[:, :, None] * z[:, None], weights)
     return Target(
         blur=blur,
         template=template,
         modes=jnp.concatenate([free, modes]),
-        variance=(jnp.sum(_shrunk(residuals, modes) ** 2) + least) / jnp.where(blur > 0, _SLOPE_EVIDENCE, _EVIDENCE),
+        variance=(jnp.sum(_shrunk(residuals, modes) ** 2) + least) / _EVIDENCE,
         precision=linalg.inverse(spread + jnp.diag((_UNSEEN + 1 / count) * family.prior)),
     )
 

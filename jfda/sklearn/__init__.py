@@ -4,7 +4,8 @@ from jfda._core.runtime.extras import require as _require
 
 _require("sklearn", "sklearn")
 
+from jfda.sklearn._registration import Registration  # noqa: E402
 from jfda.sklearn._regression import FunctionalClassifier, FunctionalRegressor  # noqa: E402
 from jfda.sklearn._transformers import FPCA, Smoother  # noqa: E402
 
-__all__ = ["FPCA", "FunctionalClassifier", "FunctionalRegressor", "Smoother"]
+__all__ = ["FPCA", "FunctionalClassifier", "FunctionalRegressor", "Registration", "Smoother"]

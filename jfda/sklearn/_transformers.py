@@ -16,14 +16,14 @@ from jfda.sklearn._base import FLOATS, CurveEstimator, by_row
 from jfda.smoothing._spline.api import Criterion, smooth
 
 
-class _Transformer(TransformerMixin, CurveEstimator):
+class CurveTransformer(TransformerMixin, CurveEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
 
-class Smoother(OneToOneFeatureMixin, _Transformer):
+class Smoother(OneToOneFeatureMixin, CurveTransformer):
     """Replace each curve by its smooth, or a derivative of that, at the same times.
 
     `fit` settles the basis and lambda, and `transform` applies them to any curves, filling their
@@ -76,7 +76,7 @@ class Smoother(OneToOneFeatureMixin, _Transformer):
         return by_row(smoothed, self._new_curves(X))
 
 
-class FPCA(ClassNamePrefixFeaturesOutMixin, _Transformer):
+class FPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformer):
     """Replace each curve by its functional principal component scores.
 
     The arguments are those of `jfda.fpca`, whose penalty `penalty=None` stands for.
