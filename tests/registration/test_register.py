@@ -112,7 +112,7 @@ def test_landmarks_meet_along_monotone_cubics():
 
 
 @pytest.mark.parametrize(
-    ("row", "message"),
+    ("marks", "message"),
     [
         ([0.2, np.nan, 0.8], "missing"),
         ([0.2, 0.8], "missing"),
@@ -122,9 +122,9 @@ def test_landmarks_meet_along_monotone_cubics():
         ([0.0, 0.5, 0.8], "at an end"),
     ],
 )
-def test_bad_landmarks_name_their_curve(row, message):
+def test_bad_landmarks_name_their_curve(marks, message):
     with pytest.raises(ValueError, match=f"curve 3: .*{message}"):
-        jfda.register(Y, T, method="landmark", landmarks=[*MARKS[:3], row, *MARKS[4:]])
+        jfda.register(Y, T, method="landmark", landmarks=[*MARKS[:3], marks, *MARKS[4:]])
 
 
 def test_wrong_and_idle_arguments_are_named():
@@ -226,6 +226,7 @@ def test_trials_are_stretched_from_their_first_reading_to_their_last():
         jfda.normalize_time([[1.0, 2.0], [1.0]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["landmark", "elastic"])
 def test_the_other_methods_trace_under_jit_vmap_and_grad(method):
     def loss(y, marks):
@@ -236,6 +237,7 @@ def test_the_other_methods_trace_under_jit_vmap_and_grad(method):
     assert [x.shape for x in shapes] == [(1, *Y.shape), (1, *MARKS.shape)]
 
 
+@pytest.mark.slow
 def test_a_shift_has_the_gradient_that_moving_its_curve_implies():
     def shift(move):
         centres = jnp.array([0.5, 0.53, 0.45]).at[0].add(move)
