@@ -46,6 +46,7 @@ def still(rng: np.random.Generator, n: int, t: np.ndarray) -> np.ndarray:
 TWO = bumps((0.25, 1 / 6, 1), (0.75, 1 / 6, 1))
 THREE = bumps((0.2, 0.07, 1), (0.5, 0.07, -0.8), (0.8, 0.07, 1.2))
 FOUR = bumps((0.15, 0.05, 1), (0.4, 0.06, 0.7), (0.6, 0.05, -1), (0.85, 0.06, 0.8))
+NARROW = bumps((0.2, 0.012, 1), (0.45, 0.012, 0.7), (0.6, 0.012, 1), (0.8, 0.012, 1.3))
 #: The features, the warps and the noise. The defaults were chosen on these.
 TUNED = {
     "two bumps": (TWO, exponential, 0.0),
@@ -57,6 +58,8 @@ TUNED = {
     "three bumps, heights only": (THREE, still, 0.05),
     "four bumps": (FOUR, brownian, 0.05),
     "waves": (lambda u: np.array([np.sin(6 * np.pi * u), u]), exponential, 0.1),
+    "narrow peaks": (NARROW, exponential, 0.03),
+    "fast waves": (lambda u: np.array([np.sin(24 * np.pi * u) * (1 + u), u]), wavy, 0.1),
     "broad bumps": (bumps((0.2, 0.12, -1), (0.5, 0.1, 1), (0.75, 0.12, 1)), wavy, 0.05),
 }
 #: These were first run once the defaults were fixed.

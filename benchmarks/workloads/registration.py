@@ -1,4 +1,4 @@
-"""Registration. The methods' warps differ, so a peer's answer is compared through its mean curve."""
+"""Registration. The methods find different warps, so answers are compared as mean curves."""
 
 from typing import Any
 

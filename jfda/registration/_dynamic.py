@@ -50,7 +50,7 @@ def warped(x: Float[Array, "n V nodes"], warps: Float[Array, "n m"]) -> Float[Ar
 
 @functools.cache
 def _overlaps() -> np.ndarray:
-    """For each step, sqrt(h') times the time that each cell of the template spends in each other."""
+    """For each step, sqrt(h') times the overlap of the template's cells with the curve's."""
     a, b = np.array(_STEPS).T[:, :, None, None]
     i, j = np.ogrid[:_LONGEST, :_LONGEST]
     shared = np.minimum(np.minimum((i + 1) / a, (j + 1) / b), 1) - np.maximum(i / a, j / b)

@@ -15,7 +15,7 @@ from jfda._core.inputs.sample import Sample, read_sample
 from jfda._core.inputs.variables import channels, read_variables, times_of, variables
 from jfda._core.results.status import FitWarning, warn
 from jfda._core.runtime.host import anywhere
-from jfda._core.runtime.precision import HostArray, epsilon, is_traced, namespace, to_dtype
+from jfda._core.runtime.precision import HostArray, epsilon, fetched, is_traced, namespace, to_dtype
 from jfda.basis import Basis, Curves, PSplineBasis
 from jfda.basis._internal import span
 from jfda.smoothing import SmoothFit, smooth
@@ -27,6 +27,8 @@ _PIECES = {128: 100, 512: 200, 2048: 400, np.inf: 600}
 _LONG_GAP, _LONG_GAP_STEPS = 0.25, 12
 #: Values within this many roundings of each other are constant.
 _ROUNDINGS = 8
+#: Across gaps, the penalty on a piece is at least this share of its data's weight.
+_LEAST_PENALTY = 0.01
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,13 +95,22 @@ def smoothed(samples: list[Sample], basis: Basis, lams: Any) -> Smoothed:
         # The smooth only guides the warps. The aligned curves keep whatever detail it misses.
         warnings.filterwarnings("ignore", "the basis, not the penalty", FitWarning)
         fits = [
-            smooth(sample.y, times, basis=unit, lam=lam, mask=sample.mask)
+            smooth(sample.y, times, basis=unit, lam=_bridging(lam, sample, basis), mask=sample.mask)
             for sample, times, lam in zip(samples, u, lams, strict=True)
         ]
     coefficients, varies = _stacked(
         [fit.curves.coefficients for fit in fits], [(s.y, s.mask) for s in samples], dtype=dtype
     )
     return Smoothed(samples=samples, u=u, fits=fits, coefficients=coefficients, varies=varies)
+
+
+def _bridging(lam: Any, sample: Sample, basis: Basis) -> Any:
+    """A lambda from complete curves without noise is too small to carry new ones over gaps."""
+    if isinstance(lam, str) or sample.mask is None:
+        return lam
+    pieces = basis.n_basis - 3
+    least = _LEAST_PENALTY * max(sample.y.shape[1], pieces) / pieces**4
+    return namespace(lam).maximum(fetched(lam), least)
 
 
 @anywhere

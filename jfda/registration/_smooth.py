@@ -34,7 +34,9 @@ from jfda.registration._newton import minimise
 
 #: Each stage's blur, as a share of the domain, and its rounds. A stage with a blur is on slopes.
 #: The first blur lets narrow features overlap from the nearest warp of the lattice.
-_BLURS, _ROUNDS = (0.015, 0.005, 0.0), (2, 2, 8)
+_BLURS, _ROUNDS = (0.035, 0.01, 0.0), (2, 2, 8)
+#: If that leaves less than the first share of the variance, as of fast waves, blurs get the second.
+_ERASED, _LIGHTER = 0.05, 0.4
 #: Below this many typical slopes the root turns linear, so that it does not magnify noise.
 _SOFT = 1.0
 #: The most amplitude modes, besides level and scale.
@@ -123,16 +125,21 @@ def family(pieces: int, size: int, dtype: np.dtype) -> Family:
     return to_dtype(found, dtype)
 
 
-def _prepared(x: Float[Array, "n V K"], blur: Array) -> Array:
-    """For a stage on slopes, the curves blurred by local lines, and scaled to a mean slope of 1."""
+def _blurred(x: Float[Array, "n V K"], blur: Array) -> Array:
+    """Local lines with Gaussian weights, which keep the slopes at the ends."""
     pieces = x.shape[-1] - 3
     index = jnp.arange(pieces + 3, dtype=x.dtype)
     lag = (index - index[:, None]) / jnp.maximum(blur * pieces, 0.5)
     weights = jnp.exp(-jnp.minimum(lag**2, 100) / 2)
     first, second = (jnp.sum(weights * lag**k, 1, keepdims=True) for k in (1, 2))
     weights = weights * (second - first * lag)
-    blurred = x @ (weights / weights.sum(1, keepdims=True)).T
-    size = jnp.mean((jnp.diff(blurred) * pieces) ** 2, (1, 2), keepdims=True)
+    return x @ (weights / weights.sum(1, keepdims=True)).T
+
+
+def _prepared(x: Float[Array, "n V K"], blur: Array) -> Array:
+    """For a stage on slopes, the curves blurred, and scaled to a typical slope of 1."""
+    blurred = _blurred(x, blur)
+    size = jnp.mean((jnp.diff(blurred) * (x.shape[-1] - 3)) ** 2, (1, 2), keepdims=True)
     return jnp.where(blur > 0, blurred / jnp.sqrt(size + _LEAST_VARIANCE), x)
 
 
@@ -263,6 +270,8 @@ def learn(x: Float[Array, "n V K"], weights: Array, given: Any, family: Family) 
         return centred(minimise(_objective, (prepared, target, family), z, _REACH)[0]), target
 
     blurs = jnp.repeat(jnp.asarray(_BLURS, x.dtype), np.array(_ROUNDS))
+    kept, whole = (weighted_mean(f.var(-1), weights).sum() for f in (_blurred(x, blurs[0]), x))
+    blurs = jnp.where(kept < _ERASED * whole, _LIGHTER * blurs, blurs)
     blurred = _prepared(lax.stop_gradient(x), blurs[0])
     slopes = features(blurred, still, blurs[0])
     z = lax.fori_loop(0, _SEARCH_ROUNDS, search, (still, slopes[most_typical(slopes, weights)]))[0]

@@ -41,6 +41,7 @@ def composed(warps):
         (TUNED["two bumps, noisy"], "smooth", 0.012),
         (TUNED["two bumps, heights only"], "smooth", 0.003),
         (TUNED["three bumps, heights only"], "smooth", 0.003),
+        (TUNED["narrow peaks"], "smooth", 0.012),
         (HELD_OUT["five of alternate sign"], "smooth", 0.012),
         (HELD_OUT["heartbeat"], "smooth", 0.012),
         (TUNED["two bumps"], "elastic", 1.2 * 0.012),
@@ -171,6 +172,13 @@ def test_own_times_with_gaps():
     y[4, t[4] > 0.6] = np.nan
     with pytest.warns(FitWarning, match="curve 4 of y: .*normalize_time"):
         jfda.register(y, t)
+
+
+@pytest.mark.slow
+def test_a_fit_without_noise_aligns_new_curves_with_gaps():
+    y, t, g = simulate(TUNED["two bumps"], 7)
+    holes = np.where(np.random.default_rng(0).uniform(size=y.shape) < 0.2, np.nan, y)
+    assert error(jfda.register(y, t).with_curves(holes).warps(), t, g) < 0.008
 
 
 def test_variables_share_a_warp_whatever_their_units():
