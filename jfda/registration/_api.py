@@ -93,7 +93,8 @@ def register(
     if template is not None and method != "landmark":
         given = _setup.read_template(template, curves, basis, several)
 
-    scale, knots = _apply.scale_of(curves.coefficients), None
+    scale = _apply.scale_of(curves.coefficients)
+    knots: Any = None
     x, weights = _learning_sample(curves, scale)
     cycle = None
     if periodic and method == "shift":

@@ -88,7 +88,7 @@ def aligned(rows: dict[str, Any], u: Any, at: Array, knots: Array, period: Any) 
 def summarise(
     x: Float[Array, "n V K"],
     values: Array,
-    weights: Array,
+    weights: Any,
     knots: Array,
     given: Any,
     period: Any,

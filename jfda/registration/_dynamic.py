@@ -9,6 +9,7 @@ diagonal, with the curves on the last axis.
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -99,9 +100,7 @@ def _path(x: Float[Array, "n V nodes"], template: Float[Array, "V nodes"], band:
     n, cells = len(x), x.shape[-1] - 1
     choices = _choices(jnp.moveaxis(scaled(x), 0, -1), scaled(template), band)
 
-    def back(
-        state: tuple[Array, ...], given: tuple[Array, Array]
-    ) -> tuple[tuple[Array, ...], Array]:
+    def back(state: Any, given: tuple[Array, Array]) -> tuple[Any, Array]:
         """(i, j) is the start of the step that spans this cell."""
         (i, j, slope), (cell, choice) = state, given
         a, b = jnp.array(_STEPS, jnp.int32)[choice[j - i + band, jnp.arange(n)]].T

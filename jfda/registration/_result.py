@@ -250,7 +250,8 @@ def registered(aligner: Aligner, curves: _setup.Smoothed, marks: Any) -> Registr
     values, knots = _apply.settled(values, moves, to_dtype(aligner.knots, dtype))
     size = padded_size((x, values), COST)
     after, template, *variances = _apply.summarise(
-        *pad_rows((x, values), size),
+        pad_rows(x, size),
+        pad_rows(values, size),
         pad_rows(np.ones(n, dtype), size, 0),
         knots,
         *to_dtype((aligner.template, aligner.period, _setup.through_knots(x.shape[-1])), dtype),
@@ -280,7 +281,7 @@ def registered(aligner: Aligner, curves: _setup.Smoothed, marks: Any) -> Registr
         _warps=values,
         _t=times,
     )
-    unsettled = [] if is_traced(sound) else np.flatnonzero(~jax.device_get(sound))
+    unsettled: Any = [] if is_traced(sound) else np.flatnonzero(~jax.device_get(sound))
     announce(
         fit.status,
         NOT_CONVERGED=f"{checks.listing(unsettled, 'curve')}: the warp did not converge. Look at "

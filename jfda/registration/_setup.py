@@ -64,8 +64,8 @@ def read_curves(y: Any, t: Any, mask: Any, several: bool, usual: Any = None) -> 
             y, mask = channels(y), channels(mask)
         y, t = variables(y, "y", len(usual)), times_of(t, len(usual))
         times = [
-            read_sample(*given, name="y", usual=own).t if given[1] is None else given[1]
-            for *given, own in zip(y, t, usual, strict=True)
+            read_sample(part, None, usual=own).t if given is None else given
+            for part, given, own in zip(y, t, usual, strict=True)
         ]
         samples = read_variables(y, times, mask, "y")
     samples = [sample.with_gaps() for sample in samples]

@@ -26,7 +26,7 @@ from jfda._core.algebra import linalg
 from jfda._core.algebra.eigen import leading_eigh
 from jfda._core.runtime.chunks import chunk_size, in_chunks
 from jfda._core.runtime.compile import kernel
-from jfda._core.runtime.precision import to_dtype
+from jfda._core.runtime.precision import HostArray, to_dtype
 from jfda._core.runtime.pytree import Pytree
 from jfda.basis import BSplineBasis
 from jfda.registration._interpolate import derivatives, most_typical, weighted_mean
@@ -66,15 +66,15 @@ class Family(Pytree):
     """The warps on offer, and a lattice of them from which to start."""
 
     #: The I-splines and their slopes at the middle of each piece, and the former at the knots.
-    rise: Float[Array, "m k"]
-    rate: Float[Array, "m k"]
-    at_knots: Float[Array, "knots k"]
+    rise: Float[HostArray, "m k"]
+    rate: Float[HostArray, "m k"]
+    at_knots: Float[HostArray, "knots k"]
     #: The logs of the shares are those of the identity, plus z times the cosines.
-    identity: Float[Array, " k"]
-    cosines: Float[Array, "z k"]
-    lattice: Float[Array, "starts z"]
+    identity: Float[HostArray, " k"]
+    cosines: Float[HostArray, "z k"]
+    lattice: Float[HostArray, "starts z"]
     #: The inverse of each warp of the lattice, at the ends of the search's cells.
-    inverses: Float[Array, "starts cells"]
+    inverses: Float[HostArray, "starts cells"]
 
     def shares(self, z: Array) -> Array:
         return jax.nn.softmax(self.identity + z @ self.cosines)
@@ -152,7 +152,7 @@ def _features(x: Array, shares: Array, family: Family, blur: Array) -> tuple[Arr
     root = jnp.sqrt(power)
     d1 = (s**2 / 2 + _SOFT**2) * root * power**2
     d2 = -s * (s**2 / 4 + 1.5 * _SOFT**2) * root * power**4
-    pairs = {
+    pairs: dict[str, Any] = {
         "f": (s * root, value),
         "h": (d1 * s_h, first),
         "v": (d1 * first, 0),
