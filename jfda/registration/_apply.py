@@ -92,7 +92,7 @@ def summarise(
     knots: Array,
     given: Any,
     period: Any,
-    through_knots: Array,
+    through_knots: Any,
     elastic: bool,
 ) -> tuple[Array, Array, Array, Array]:
     """The coefficients of the aligned smooths and of the template, and the two variances.
