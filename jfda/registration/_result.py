@@ -249,13 +249,15 @@ def registered(aligner: Aligner, curves: _setup.Smoothed, marks: Any) -> Registr
     moves = np.ones(n, bool) if method == "landmark" else curves.varies
     values, knots = _apply.settled(values, moves, to_dtype(aligner.knots, dtype))
     size = padded_size((x, values), COST)
-    fixed: Any = aligner.template, aligner.period, _setup.through_knots(x.shape[-1])
+    given, period = to_dtype((aligner.template, aligner.period), dtype)
     after, template, *variances = _apply.summarise(
         pad_rows(x, size),
         pad_rows(values, size),
         pad_rows(np.ones(n, dtype), size, 0),
         knots,
-        *to_dtype(fixed, dtype),
+        given,
+        period,
+        to_dtype(_setup.through_knots(x.shape[-1]), dtype),
         elastic=method == "elastic",
     )
     aligner = aligner._replace(knots=knots, template=template)
