@@ -37,6 +37,7 @@ if _typing.TYPE_CHECKING:
         multivariate_fpca,
         penalized_fpca,
     )
+    from jfda.exploratory import OutlyingCurves, depth, outlying_curves
     from jfda.regression import (
         CanonicalCorrelation,
         ConcurrentFit,
@@ -62,11 +63,17 @@ if _typing.TYPE_CHECKING:
     )
     from jfda.smoothing import (
         BiResolutionFit,
+        ConstrainedSmoothFit,
+        GeneralizedSmoothFit,
         LocalPolynomialFit,
         MeanFit,
+        RobustSmoothFit,
         SmoothFit,
         bi_resolution,
+        constrained_smooth,
+        generalized_smooth,
         local_polynomial,
+        robust_smooth,
         smooth,
         smooth_mean,
     )
@@ -82,15 +89,18 @@ else:
             "FourierBasis HarmonicAcceleration LegendreBasis Penalty PSplineBasis",
             "decomposition": "FPCAFit JointFPCAFit derivative_fpca fpca joint_fpca "
             "MultilevelFPCAFit multilevel_fpca multivariate_fpca penalized_fpca",
+            "exploratory": "OutlyingCurves depth outlying_curves",
             "regression": "CanonicalCorrelation FLARSFit FLARSPath FunctionOnFunctionFit "
             "FunctionOnScalarFit GLMFit MixedModelFit RepeatedStimulusFit "
             "canonical_correlation flars function_on_function function_on_scalar "
             "glm mixed_model repeated_stimulus_glm CrossValidation cross_validate "
             "ConcurrentFit MultilevelRegressionFit concurrent_regression multilevel_regression",
             "smoothing": "BiResolutionFit LocalPolynomialFit MeanFit SmoothFit bi_resolution "
-            "local_polynomial smooth smooth_mean",
+            "local_polynomial smooth smooth_mean ConstrainedSmoothFit constrained_smooth "
+            "GeneralizedSmoothFit generalized_smooth RobustSmoothFit robust_smooth",
         },
-        "basis datasets decomposition io kernels plot regression sklearn smoothing streaming",
+        "basis datasets decomposition exploratory "
+        "io kernels plot regression sklearn smoothing streaming",
     )
 
 
@@ -102,6 +112,7 @@ __all__ = [
     "BiResolutionFit",
     "CanonicalCorrelation",
     "ConcurrentFit",
+    "ConstrainedSmoothFit",
     "CrossValidation",
     "Curves",
     "Derivative",
@@ -115,6 +126,7 @@ __all__ = [
     "FunctionOnFunctionFit",
     "FunctionOnScalarFit",
     "GLMFit",
+    "GeneralizedSmoothFit",
     "HarmonicAcceleration",
     "JointFPCAFit",
     "LegendreBasis",
@@ -123,22 +135,27 @@ __all__ = [
     "MixedModelFit",
     "MultilevelFPCAFit",
     "MultilevelRegressionFit",
+    "OutlyingCurves",
     "PSplineBasis",
     "Path",
     "Penalty",
     "RepeatedStimulusFit",
+    "RobustSmoothFit",
     "SmoothFit",
     "Status",
     "bi_resolution",
     "canonical_correlation",
     "concurrent_regression",
+    "constrained_smooth",
     "cross_validate",
     "datasets",
+    "depth",
     "derivative_fpca",
     "flars",
     "fpca",
     "function_on_function",
     "function_on_scalar",
+    "generalized_smooth",
     "glm",
     "io",
     "joint_fpca",
@@ -149,8 +166,10 @@ __all__ = [
     "multilevel_fpca",
     "multilevel_regression",
     "multivariate_fpca",
+    "outlying_curves",
     "penalized_fpca",
     "repeated_stimulus_glm",
+    "robust_smooth",
     "save",
     "shard",
     "smooth",

@@ -6,6 +6,7 @@ A tag is only a name in the file. It stays as it is when its class moves or is r
 from typing import Any
 
 from jfda._core.algebra.diagonalise import Spectrum
+from jfda._core.inputs.families import Family
 from jfda._core.optimise.search import Path
 from jfda.basis import BSplineBasis, Curves, FourierBasis, LegendreBasis, PSplineBasis
 from jfda.basis._internal import Joined, Placement, Surface
@@ -15,10 +16,10 @@ from jfda.decomposition._multilevel.model import MultilevelModel
 from jfda.decomposition._multilevel.result import Level, MultilevelFPCAFit
 from jfda.decomposition._shared.model import Model
 from jfda.decomposition._shared.result import FPCAFit
+from jfda.exploratory import OutlyingCurves
 from jfda.kernels import Constant, Linear, Matern, Product, SquaredExponential, Sum
 from jfda.regression._concurrent.api import ConcurrentFit
 from jfda.regression._engine.estimate import Estimate
-from jfda.regression._engine.families import Family
 from jfda.regression._engine.rows import Missing
 from jfda.regression._engine.solve import GLMProblem, GLMSolution
 from jfda.regression._flars.canonical import CanonicalCorrelation
@@ -41,8 +42,11 @@ from jfda.regression._terms.base import Categorical, Scalar
 from jfda.regression._terms.functional import Functional
 from jfda.regression._terms.interactions import Crossed
 from jfda.regression._validation import CrossValidation
+from jfda.smoothing._constrained.result import ConstrainedSmoothFit
+from jfda.smoothing._generalized.result import GeneralizedSmoothFit
 from jfda.smoothing._local.result import LocalPolynomialFit
 from jfda.smoothing._mean.result import MeanFit
+from jfda.smoothing._robust.result import RobustSmoothFit
 from jfda.smoothing._spline.bi_resolution import BiResolutionFit
 from jfda.smoothing._spline.result import SmoothFit
 from jfda.smoothing._spline.solve_gaps import Observed
@@ -65,6 +69,7 @@ RECORDS: dict[str, Any] = {
     "decomposition.MultilevelFPCAFit": MultilevelFPCAFit,
     "decomposition.MultilevelModel": MultilevelModel,
     "decomposition.Selection": Selection,
+    "exploratory.OutlyingCurves": OutlyingCurves,
     "regression.Bilinear": Bilinear,
     "regression.Candidates": Candidates,
     "regression.CanonicalCorrelation": CanonicalCorrelation,
@@ -102,9 +107,12 @@ RECORDS: dict[str, Any] = {
     "regression.Surface": Surface,
     "regression.Visits": Visits,
     "smoothing.BiResolutionFit": BiResolutionFit,
+    "smoothing.ConstrainedSmoothFit": ConstrainedSmoothFit,
+    "smoothing.GeneralizedSmoothFit": GeneralizedSmoothFit,
     "smoothing.LocalPolynomialFit": LocalPolynomialFit,
     "smoothing.MeanFit": MeanFit,
     "smoothing.Observed": Observed,
+    "smoothing.RobustSmoothFit": RobustSmoothFit,
     "smoothing.SmoothFit": SmoothFit,
     "smoothing.Smoother": SplineSmoother,
 }

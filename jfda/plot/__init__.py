@@ -1,5 +1,6 @@
 """Plots of curves and fits. Each draws on `ax`, or on a new figure, and returns the axes."""
 
+from jfda.plot._boxplot import boxplot
 from jfda.plot._components import covariance, eigenfunctions, extremes, modes, scores, scree
 from jfda.plot._curves import curves
 from jfda.plot._cycle import cycle
@@ -17,6 +18,7 @@ from jfda.plot._selection import flars_path
 from jfda.plot._smoothing import linear_filter, parts
 
 __all__ = [
+    "boxplot",
     "coefficient",
     "covariance",
     "curves",

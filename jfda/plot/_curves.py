@@ -12,7 +12,7 @@ from jfda.basis import Curves
 from jfda.decomposition import FPCAFit
 from jfda.plot import _canvas, _reading
 from jfda.plot._canvas import Axes, ColorType
-from jfda.smoothing import LocalPolynomialFit, MeanFit, SmoothFit
+from jfda.smoothing import GeneralizedSmoothFit, LocalPolynomialFit, MeanFit, SmoothFit
 
 #: Up to this many curves can be told apart by colour, and their bands read.
 _FEW = 10
@@ -38,6 +38,7 @@ def curves(
     Args:
         fit: `Curves`, or the result of `smooth`, `bi_resolution`, `smooth_mean`,
             `local_polynomial` or an FPCA. A local polynomial is drawn through its fitted values.
+            Robust, constrained and generalised smooths are drawn too, the last as their means.
         y: The data, to draw as points. Pass every row: `index` selects among these too.
         t: Their times. The default is equal steps on [0, 1], as in the fits.
         index: Which curves to draw: a position, a list, a slice or a boolean mask.
@@ -63,9 +64,13 @@ def curves(
         every = _reading.rows(_estimate(fit, variable))
         n, which, at = len(every), _reading.chosen(index, len(every)), _canvas.grid(every)
         values, ends = np.asarray(every[which](at, derivative)), at
+        if isinstance(fit, GeneralizedSmoothFit) and not derivative:
+            values = np.asarray(fit._family.mean(values))  # type: ignore[arg-type]
     name = f"Derivative {derivative}" if derivative else _reading.value_label(fit)
     if derivative and _reading.value_label(fit) != "Value":
         name += " of the fitted derivative"
+    if derivative and isinstance(fit, GeneralizedSmoothFit):
+        name += " on the link's scale"
     if y is not None and name != "Value":
         raise ValueError("this plot is of derivatives, which y is not. Leave out y")
     data = _reading.observations(y, t, ends, None if isinstance(fit, MeanFit) else n, which)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
+from jfda._core.inputs.families import Family
 from jfda._core.inputs.groups import read_groups
 from jfda._core.results.entry import estimator
 from jfda._core.results.fit import Fit
@@ -18,7 +19,7 @@ from jfda._core.runtime.host import anywhere
 from jfda._core.runtime.padding import by_row, in_host_memory
 from jfda._core.runtime.precision import namespace
 from jfda._types import Column, PerName, Predictors, Times
-from jfda.regression._engine.families import Family, read_response
+from jfda.regression._engine.families import read_response
 from jfda.regression._engine.rows import without_missing
 from jfda.regression._flars.result import FLARSFit
 from jfda.regression._glm.result import GLMFit

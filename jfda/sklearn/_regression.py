@@ -9,9 +9,9 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils import Tags, check_array
 from sklearn.utils.multiclass import check_classification_targets
 
+from jfda._core.inputs.families import FamilyName, LinkName
 from jfda._types import BasisCandidates, PenaltyLike
 from jfda.regression import glm
-from jfda.regression._engine.families import FamilyName, LinkName
 from jfda.regression._engine.smoothness import LamGrids, Lams
 from jfda.sklearn._base import CurveEstimator, by_row
 

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
+from jfda._core.inputs.families import read_family
 from jfda._core.results.entry import entry
 from jfda._core.runtime.rows import Reducer
 from jfda._types import FilePath, PerName, Times
 from jfda.basis._internal import read_penalty
-from jfda.regression._engine.families import read_family, read_response
+from jfda.regression._engine.families import read_response
 from jfda.regression._engine.rows import read_rows
 from jfda.regression._glm import api
 from jfda.regression._glm.result import GLMFit

@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from jfda._core.algebra import linalg
+from jfda._core.inputs.families import Family
 from jfda._core.optimise.many import ChosenLambdas, warm_scan
 from jfda._core.results.status import Status, first_failure, known, nonfinite
 from jfda._core.runtime import precision
@@ -20,7 +21,6 @@ from jfda._core.runtime.precision import ratio
 from jfda._core.runtime.pytree import Pytree
 from jfda._core.runtime.sharding import is_sharded
 from jfda.regression._engine.criteria import criterion
-from jfda.regression._engine.families import Family
 from jfda.regression._engine.leave_one_out import exact
 from jfda.regression._engine.separation import Scanned, nearly_separated, short_of_separation
 from jfda.regression._engine.smoothness import Smoothness

@@ -16,11 +16,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jfda._core.algebra import linalg
+from jfda._core.inputs.families import Family
 from jfda._core.optimise.backtrack import backtrack
 from jfda._core.optimise.implicit import at_root
 from jfda._core.runtime.precision import epsilon, safe_sqrt
 from jfda._core.runtime.pytree import Pytree
-from jfda.regression._engine.families import Family
 
 #: Newton's method needs about ten steps, unless the outcomes are separated and it never ends.
 _MOST_STEPS = 60

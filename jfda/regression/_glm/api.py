@@ -6,17 +6,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
+from jfda._core.inputs.families import Family, FamilyName, LinkName, read_family
 from jfda._core.results.entry import estimator
 from jfda._core.runtime.sharding import Padded, shardable
 from jfda._types import BasisCandidates, Column, CurvesLike, PenaltyLike, PerName, Predictors, Times
 from jfda.regression._engine.estimate import GLMRows, estimate
-from jfda.regression._engine.families import (
-    Family,
-    FamilyName,
-    LinkName,
-    read_family,
-    read_response,
-)
+from jfda.regression._engine.families import read_response
 from jfda.regression._engine.rows import read_rows, require_identified, without_missing
 from jfda.regression._engine.smoothness import LamGrids, Lams, fixed_names, read_smoothness, report
 from jfda.regression._glm.result import GLMFit, with_best_basis

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
+from jfda._core.inputs.families import Family
 from jfda._core.optimise.search import Path
 from jfda._core.results import bands
 from jfda._core.results.fit import Fit
@@ -24,7 +25,6 @@ from jfda._core.runtime.pytree import static
 from jfda._types import CurvesLike, Number, PerName, Predictors, Times
 from jfda.basis import Curves
 from jfda.regression._engine.estimate import Estimate, left_out, score
-from jfda.regression._engine.families import Family
 from jfda.regression._engine.rows import Missing
 from jfda.regression._glm.nesting import require_nested
 from jfda.regression._glm.summary import coefficient_rows, curve_row, summarise

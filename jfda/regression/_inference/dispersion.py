@@ -7,13 +7,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jfda._core.inputs import checks
+from jfda._core.inputs.families import Family
 from jfda._core.results.status import Status, known, warn
 from jfda._core.runtime.compile import kernel
 from jfda._core.runtime.padding import in_host_memory
 from jfda._core.runtime.precision import fetched, ratio
 from jfda._core.runtime.rows import spread_rows
 from jfda.regression._engine.estimate import Estimate
-from jfda.regression._engine.families import Family
 from jfda.regression._engine.solve import GLMProblem, solve
 
 #: Below this dispersion, a 5% test raises under 8% false alarms.

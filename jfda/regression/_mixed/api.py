@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
+from jfda._core.inputs.families import read_family
 from jfda._core.inputs.groups import read_groups
 from jfda._core.results.entry import estimator
 from jfda._core.results.status import announce, holds, warn
@@ -15,7 +16,7 @@ from jfda._core.runtime.precision import is_traced, to_dtype
 from jfda._core.runtime.pytree import Frozen
 from jfda._types import BasisLike, Number, PenaltyLike, PerName, Predictors, Times
 from jfda.kernels._covariances import Kernel, Linear, SquaredExponential
-from jfda.regression._engine.families import read_family, read_response
+from jfda.regression._engine.families import read_response
 from jfda.regression._engine.rows import read_rows, require_identified
 from jfda.regression._engine.smoothness import fixed_names, read_smoothness, report
 from jfda.regression._mixed.inputs import Inputs, input_names, read_inputs

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jfda._core.algebra import linalg
+from jfda._core.inputs.families import Family
 from jfda._core.results.status import first_failure, nonfinite
 from jfda._core.runtime.compile import kernel, outside_transforms
 from jfda._core.runtime.padding import first_rows, pad_rows
@@ -15,7 +16,6 @@ from jfda._core.runtime.precision import ratio
 from jfda._core.runtime.pytree import Pytree
 from jfda.kernels._covariances import Kernel
 from jfda.regression._engine.estimate import Estimate, GLMRows, scaled_problem
-from jfda.regression._engine.families import Family
 from jfda.regression._engine.smoothness import Smoothness
 from jfda.regression._engine.solve import GLMProblem, GLMSolution, explained, solve
 from jfda.regression._mixed.blocks import Layout, Whitened, lay_out, whiten

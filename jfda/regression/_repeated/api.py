@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
+from jfda._core.inputs.families import FamilyName, LinkName, read_family
 from jfda._core.results.entry import estimator
 from jfda._core.results.status import holds
 from jfda._core.runtime.precision import is_traced
 from jfda._types import BasisCandidates, CurvesLike, PenaltyLike, PerName, Predictors, Times
 from jfda.basis._internal import read_penalty
-from jfda.regression._engine.families import FamilyName, LinkName, read_family, read_response
+from jfda.regression._engine.families import read_response
 from jfda.regression._engine.rows import read_rows, require_identified, without_missing
 from jfda.regression._engine.smoothness import LamGrids, Lams, fixed_names, read_smoothness, report
 from jfda.regression._glm.result import with_best_basis

@@ -9,6 +9,7 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from jfda._core.inputs.families import Family
 from jfda._core.optimise.many import fresh_scan
 from jfda._core.results.status import Status
 from jfda._core.results.tails import Significance
@@ -19,7 +20,6 @@ from jfda._core.runtime.pytree import Pytree
 from jfda.regression._engine.criteria import criterion
 from jfda.regression._engine.estimate import Estimate, GLMRows, scaled_problem
 from jfda.regression._engine.estimate import estimate as estimate_glm
-from jfda.regression._engine.families import Family
 from jfda.regression._engine.smoothness import Smoothness
 from jfda.regression._engine.solve import GLMProblem, GLMSolution, df_shares, penalised
 from jfda.regression._inference.curve_test import penalised_test

@@ -1,0 +1,1 @@
+"""Smoothing under constraints on the shape."""

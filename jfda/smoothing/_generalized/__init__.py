@@ -1,0 +1,1 @@
+"""Smoothing of counts and proportions."""

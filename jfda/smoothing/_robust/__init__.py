@@ -1,0 +1,1 @@
+"""Smoothing that spikes do not disturb."""

@@ -1,0 +1,1 @@
+"""Many weighted fits at once, for the smoothers that iterate on their weights."""
