@@ -22,7 +22,7 @@ def common_times(sample: Sample) -> HostArray:
 
 
 def values_at(sample: Sample, times: HostArray) -> Any:
-    """The curves with NaN at gaps. On other times than their own, straight lines join the points."""
+    """The curves with NaN at gaps. At times not their own, straight lines join the points."""
     sample.require_points()
     y = sample.y if sample.mask is None else _with_nan(sample.y, sample.mask)
     if sample.t is times or (not is_traced(sample.t, times) and np.array_equal(sample.t, times)):

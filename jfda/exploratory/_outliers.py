@@ -24,13 +24,15 @@ from jfda.exploratory._grid import common_times, values_at, widths
 
 #: Fewer curves than this have no central half to speak of.
 _LEAST_CURVES = 5
+#: Tukey's factor, which doubles at that many curves: the central band of a few is narrow by chance.
+_FACTOR, _FEW = 1.5, 16
 #: A time has fences if this many central curves are observed there, or else all of them.
 _LEAST_CENTRAL = 8
 #: The cube root of a mean square is nearly normal. A shape is odd if that root is this many times
 #: as far above the median as the upper quartile is, and the mean square that many times the median.
-_QUARTILES, _OVER_MEDIAN = 5, 2
+_QUARTILES, _OVER_MEDIAN = 4.2, 2
 #: Quartiles of few curves are uncertain, so the first limit grows by this number over theirs.
-_SMALL_SAMPLE = 20
+_SMALL_SAMPLE = 15
 #: Each time's spread has this share of the average added, since curves may all meet at a time.
 _LEAST_SPREAD = 0.25
 #: Differences below this many epsilons of the values are rounding error.
@@ -82,7 +84,11 @@ class OutlyingCurves(Fit):
 
 @estimator
 def outlying_curves(
-    y: CurvesLike, t: Times | None = None, *, factor: Number = 1.5, mask: ArrayLike | None = None
+    y: CurvesLike,
+    t: Times | None = None,
+    *,
+    factor: Number | None = None,
+    mask: ArrayLike | None = None,
 ) -> OutlyingCurves:
     """Find curves that are odd in magnitude, by the functional boxplot, or in shape.
 
@@ -92,7 +98,8 @@ def outlying_curves(
     Args:
         y: Curves in any form that `smooth` takes.
         t: Their times.
-        factor: How many widths of the central band lie between it and each fence.
+        factor: How many widths of the central band lie between it and each fence. The default is
+            1.5 (1 + (16 / n)^2), since the usual 1.5 flags a third of ten ordinary curves.
         mask: True where `y` is observed. Under a transform, gaps have to be given this way.
 
     Reference: Sun and Genton (2011), Journal of Computational and Graphical Statistics 20.
@@ -109,6 +116,7 @@ def outlying_curves(
             f"it takes at least {_LEAST_CURVES} curves to tell which are odd, but y has "
             f"{len(sample.y)}. Curves are rows"
         )
+    factor = _FACTOR * (1 + (_FEW / len(sample.y)) ** 2) if factor is None else factor
     factor = checks.positive(factor, "factor").astype(sample.dtype)
     times = common_times(sample)
     values, weights = values_at(sample, times), widths(times, sample.dtype)

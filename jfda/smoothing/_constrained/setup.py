@@ -50,7 +50,7 @@ def inequalities(basis: Basis, names: tuple[str, ...]) -> HostArray:
     value, slope, curvature = signs_of(names)
     if not isinstance(basis, Spline) or (basis.periodic and (slope or curvature)):
         raise ValueError(
-            f"constraints need B-splines, which may be periodic only for 'nonnegative'; got {basis!r}"
+            f"constraints need B-splines, periodic only for 'nonnegative'; got {basis!r}"
         )
     values = np.eye(basis.n_basis)
     slopes, rows = np.diff(values, axis=0), []

@@ -130,7 +130,7 @@ def solve(
     matrix: Float[Array, "m K"],
     signs: tuple[int, ...],
 ) -> tuple[Array, Array, Array]:
-    """As `_constrain` for each curve, from its free fit and, if they differ, its lambda and gaps."""
+    """`_constrain` for each curve, from its free fit and any lambda and gaps of its own."""
     size = matrix.shape[1]
 
     def one(free: Array, lam: Array | None, observed: Any) -> Any:

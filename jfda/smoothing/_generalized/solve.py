@@ -190,7 +190,7 @@ class Problem(Pytree):
         return misfit + log_determinant, slope
 
 
-@kernel(tight_loops=True)
+@kernel()
 def choose(problem: Problem, choice: Choice) -> tuple[Array, Path]:
     """The lambda that a criterion or a df target gives."""
     held, method = lax.stop_gradient(problem), choice.method
@@ -227,7 +227,7 @@ def choose(problem: Problem, choice: Choice) -> tuple[Array, Path]:
     return jnp.exp(at_root(equation, found, inside, elementwise=True)), path
 
 
-@kernel(tight_loops=True)
+@kernel()
 def solve(problem: Problem, lam: Array, choice: Choice) -> tuple[ByCurve, SmoothSolution]:
     """The fit at the lambda that `choice` gave."""
     counts, mean, points = problem.counts, problem.mean, problem.points

@@ -24,6 +24,8 @@ from jfda.smoothing._weighted.solve import Design, until_settled
 _CUTOFF = 3.5
 #: A running median takes one point in this many on each side, within those limits.
 _POINTS_PER_NEIGHBOUR, _NEIGHBOURS = 10, (2, 7)
+#: A curve is steep if this share of its steps go the way of their neighbours.
+_STEEP = 0.65
 #: The scale is the mean of the sizes within this many scales, found in that many steps.
 _TRIMMED_AT, _SCALE_STEPS = 3, 5
 #: For a standard normal: that trimmed mean, and the geometric mean from which it starts.
@@ -34,6 +36,10 @@ _OWN_SCALE = 1.7
 _LEAST_SCALE = 2e-3
 #: A departure is shared if all but this share of at least that many curves make it.
 _DISSENT, _LEAST_CURVES = 0.25, 3
+#: Sensors misread as they start and stop, so in this many cells at an end signs must agree too.
+_END_CELLS = 5
+#: The scale there is this many times that departure. For noise alone it is then 0.95 sd.
+_SHARED_SCALE = 3
 #: A rejected cell keeps this weight on its running median, so that its leverage still gives v.
 _TRACE = 1e-6
 #: 1 - h is rounding error below this.
@@ -104,9 +110,9 @@ class Survey(Pytree):
     fitted: Usual
 
 
-def _running_medians(cells: Cells) -> Array:
+def _running_medians(y: Float[Array, "n p"], points: Float[Array, "n 1"]) -> Array:
     """The median of each point's neighbours, continued in a line near the ends."""
-    y, p = cells.by_time(cells.y), cells.y.shape[1]
+    p = y.shape[1]
     half = int(np.clip(p // _POINTS_PER_NEIGHBOUR, *_NEIGHBOURS))
     padded = jnp.pad(y, ((0, 0), (half, half)))
 
@@ -116,7 +122,7 @@ def _running_medians(cells: Cells) -> Array:
 
     smallest = lax.fori_loop(0, 2 * half, insert, jnp.full((half + 1, *y.shape), jnp.inf, y.dtype))
     medians = (smallest[-1] + smallest[-2]) / 2
-    position, last = jnp.arange(p), cells.points.astype(int) - 1 - half
+    position, last = jnp.arange(p), points.astype(int) - 1 - half
     first = jnp.full_like(last, half)
 
     def line(end: Array, inner: Array) -> Array:
@@ -128,14 +134,26 @@ def _running_medians(cells: Cells) -> Array:
         line(last, jnp.maximum(last - half, first)),
     )
     medians = jnp.where(position < first, before, jnp.where(position > last, after, medians))
-    return jnp.where(cells.seen, cells.by_column(jnp.where(last < first, y, medians)), 0)
+    return jnp.where(last < first, y, medians)
+
+
+def _start(cells: Cells) -> Array:
+    """Running medians. On a steep slope a run of spikes shifts them, so a trend is taken out."""
+    y, points = cells.by_time(cells.y), cells.points
+    steps = _running_medians(jnp.diff(y, axis=1), points - 1)
+    trend = jnp.cumsum(jnp.pad(steps, ((0, 0), (1, 0))), axis=1)
+    # Steps with little noise in them mostly have the sign of their median.
+    agree = (steps * jnp.diff(y, axis=1) > 0) & (jnp.arange(1, y.shape[1]) < points)
+    trend = jnp.where(agree.sum(axis=1, keepdims=True) > _STEEP * points, trend, 0)
+    medians = trend + _running_medians(y - trend, points)
+    return jnp.where(cells.seen, cells.by_column(medians), 0)
 
 
 def _screen(cells: Cells) -> Screened:
     def mean(x: Array) -> Array:
         return ratio(jnp.sum(x * cells.seen, axis=1, keepdims=True), cells.points)
 
-    medians, weight = _running_medians(cells), unit(mean(cells.weights))
+    medians, weight = _start(cells), unit(mean(cells.weights))
     level, root = mean(medians), jnp.sqrt(weight)
     least = _LEAST_SCALE * mean(abs(medians - level)) + 10 * epsilon(level) * abs(level)
     return Screened(
@@ -172,10 +190,19 @@ def _usual(curves: Screened, residuals: Array, ranks: Array) -> Usual:
     count, ordered = jnp.sum(~jnp.isnan(table), axis=0), jnp.sort(table, axis=0)
     dissent = (_DISSENT * (count - 1)).astype(int)
     low, high = jnp.take_along_axis(ordered, jnp.stack([dissent, count - 1 - dissent]), axis=0)
-    shared = jnp.where(count >= _LEAST_CURVES, jnp.maximum(jnp.maximum(low, -high), 0), 0)
-    # A peak's flanks belong to it, though curves that are out of step disagree there.
-    beside = jnp.pad(shared, 1)
-    return Usual(scale=scale, shared=jnp.maximum(shared, jnp.maximum(beside[2:], beside[:-2])))
+    agreed = jnp.maximum(low, -high)
+    # Curves that are out of step depart either way, but unlike spikes at more than one time.
+    sizes = jnp.take_along_axis(jnp.sort(abs(table), axis=0), dissent[None], axis=0)[0]
+    sizes = jnp.where(count >= _LEAST_CURVES, sizes, 0)
+    inner = np.minimum(np.arange(p), np.arange(p)[::-1]) >= _END_CELLS
+    shared = jnp.minimum(sizes, jnp.fmax(agreed, _beside(sizes) * inner))
+    return Usual(scale=scale, shared=_SHARED_SCALE * shared)
+
+
+def _beside(x: Float[Array, " p"]) -> Float[Array, " p"]:
+    """The larger of each entry's neighbours."""
+    padded = jnp.pad(x, 1)
+    return jnp.maximum(padded[2:], padded[:-2])
 
 
 def _excess(curves: Screened, residuals: Array, usual: Usual, ranks: Array, free: Array) -> Array:
@@ -183,7 +210,7 @@ def _excess(curves: Screened, residuals: Array, usual: Usual, ranks: Array, free
     cells, own = curves.cells, _own_scales(curves, residuals)
     leeway = jnp.exp(_OWN_SCALE / jnp.sqrt(unit(cells.points)))
     scale = jnp.clip(usual.scale, own / leeway, own * leeway)
-    excess = abs(residuals) / (_CUTOFF * jnp.hypot(scale, usual.shared[cells.bins(ranks)]))
+    excess = abs(residuals) / (_CUTOFF * jnp.maximum(scale, usual.shared[cells.bins(ranks)]))
     return jnp.where(cells.seen & (cells.points >= free + _SPARE_POINTS), excess, 0)
 
 
@@ -196,7 +223,9 @@ def _refit(curves: Screened, rejected: Array, lam: Array, design: Design) -> tup
         u=cells.u,
     )
     solved, fitted = design.fit(chunk, lam)
-    variance = jnp.where(rejected, 1 + solved.leverage / _TRACE, 1 - solved.leverage)
+    v = solved.leverage / _TRACE
+    # Where v is large the fit extrapolates, and its bias grows faster than its variance.
+    variance = jnp.where(rejected, 1 + v + v**2, 1 - solved.leverage)
     factor = lax.rsqrt(jnp.maximum(variance, _LEAST_RESIDUAL_SHARE))
     return curves.standardised(fitted) * factor, factor
 
@@ -227,8 +256,8 @@ def survey(cells: Cells, design: Design, ranks: Array) -> Survey:
         lam = grid[jnp.where(place < _GRID, place, jnp.argmin(scores))]
         residuals, factor = _refit(curves, rejected, lam, design)
         errors = jnp.where(rejected, 0, residuals * factor / curves.least_scale.max())
-        # On the log scale no one curve decides.
-        logs = jnp.log(jnp.sum(errors**2, axis=1) + epsilon(errors))
+        # In absolute errors no one cell decides, and on the log scale no one curve.
+        logs = jnp.log(jnp.sum(abs(errors), axis=1) + epsilon(errors))
         score = jnp.nan_to_num(jnp.where(counted, logs, 0).sum(), nan=jnp.inf)
 
         def step() -> Any:

@@ -1,0 +1,103 @@
+"""`generalized_smooth`, against Fisher scoring in NumPy and known rates."""
+
+import numpy as np
+import pytest
+from scipy.special import expit
+
+import jfda
+
+from common import K, N, P, T, close, gaps, signal
+
+ETA, SIZE = signal() / 2, np.random.default_rng(0).integers(1, 12, (N, P))
+
+
+def draw(family, seed=0, eta=ETA):
+    rng = np.random.default_rng(seed)
+    if family == "poisson":
+        return rng.poisson(SIZE * np.exp(eta)), {"family": family, "exposure": SIZE}
+    return rng.binomial(SIZE, expit(eta)), {"family": family, "trials": SIZE}
+
+
+def scoring(y, size, weights, basis, lam, family):
+    """One curve's coefficients, their covariance, df and penalty."""
+    design, penalty = np.asarray(basis(T)), lam * np.asarray(jfda.Derivative(2).matrix(basis))
+    c = np.full(K, np.log((y.sum() + 1) / size.sum()))
+    for _ in range(50):
+        mean = (np.exp if family == "poisson" else expit)(design @ c)
+        variance = size * mean * (1 if family == "poisson" else 1 - mean)
+        information = design.T @ ((weights * variance)[:, None] * design)
+        covariance = np.linalg.inv(information + penalty)
+        c = c + covariance @ (design.T @ (weights * (y - size * mean)) - penalty @ c)
+    return c, covariance, np.trace(covariance @ information), c @ penalty @ c
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_it_equals_fisher_scoring(family):
+    (y, options), lam = draw(family), np.geomspace(1e-4, 1, N)
+    weights = np.random.default_rng(1).uniform(0.5, 1, (N, P))
+    options |= {"basis": K, "lam": lam, "per_curve": True, "weights": weights}
+    fit = jfda.generalized_smooth(np.where(gaps(), y, np.nan), T, **options)
+    design, errors = np.asarray(fit.curves.basis(T)), fit.stderr(T)
+    for i in range(N):
+        given = y[i], SIZE[i], weights[i] * gaps()[i]
+        c, covariance, df, _ = scoring(*given, fit.curves.basis, lam[i], family)
+        close(fit.curves.coefficients[i], c, 1e-6)
+        close(fit.df[i], df, 1e-6)
+        close(errors[i], np.sqrt(np.diag(design @ covariance @ design.T)), 1e-6)
+    at, step = np.array([0.3, 0.6]), 1e-5
+    for m in (0, 1):
+        slope = (fit.mean(at + step, m) - fit.mean(at - step, m)) / (2 * step)
+        close(fit.mean(at, m + 1), slope, 1e-6)
+    lower, upper = fit.band(T)
+    assert np.all((lower >= 0) & (lower < fit.fitted) & (fit.fitted < upper))
+    assert family == "poisson" or upper.max() <= 1
+
+
+def test_lambda_solves_the_reml_equation_and_bands_cover(x32):
+    covered = []
+    for seed in range(5):
+        y, options = draw("poisson", seed)
+        fit = jfda.generalized_smooth(y, T, basis=K, **options)
+        lower, upper = fit.band(T)
+        covered.append((lower < np.exp(ETA)) & (np.exp(ETA) < upper))
+    assert 0.92 < np.mean(covered) < 0.98
+    each = [
+        scoring(y[i], SIZE[i], 1, fit.curves.basis, float(fit.lam), "poisson") for i in range(N)
+    ]
+    close(sum(x[3] for x in each), sum(x[2] - 2 for x in each), 2e-3)
+
+
+def test_zeros_end_cleanly(x32):
+    y, options = draw("poisson")
+    y[0], y[1, :20], y[2, :-1] = 0, 0, 0
+    fit = jfda.generalized_smooth(y, T, basis=K, **options)
+    assert fit.status == jfda.Status.OK and fit.fitted[0].max() < 1e-6
+    close((fit.fitted * SIZE).sum(axis=1), y.sum(axis=1), 1e-4)
+    upper = fit.band(T)[1]
+    # With no event, the rule of three bounds a constant rate.
+    assert np.isfinite(upper).all() and np.all(abs(np.log(upper[0] * SIZE[0].sum() / 3)) < 2.5)
+
+
+def test_overdispersion_is_named(x32):
+    y, options = draw("poisson", eta=ETA + np.random.default_rng(2).normal(0, 0.5, ETA.shape))
+    with pytest.warns(jfda.FitWarning, match="overdispersed.*quasipoisson"):
+        jfda.generalized_smooth(y, T, basis=K, **options)
+
+
+@pytest.mark.parametrize(
+    ("value", "options", "message"),
+    [
+        (-1, {"family": "poisson"}, r"y\[3, 4\] is -1, but it cannot be negative"),
+        (0.5, {"family": "poisson"}, "fractional count"),
+        (4, {"family": "binomial", "trials": 3}, "more successes than trials"),
+        (1, {"family": "poisson", "exposure": 0}, "need exposure"),
+        (1, {"family": "poisson", "trials": 2}, "have no trials"),
+        (1, {"family": "poisson", "exposure": np.ones(3)}, "exposure must be a number or"),
+        (1, {"family": "gaussian"}, "family must be one of"),
+    ],
+)
+def test_errors_name_the_cause(value, options, message):
+    y = np.zeros((N, P))
+    y[3, 4] = value
+    with pytest.raises(ValueError, match=message):
+        jfda.generalized_smooth(y, T, **options)
