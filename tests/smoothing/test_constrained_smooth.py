@@ -65,7 +65,7 @@ def test_children_never_shrink_and_a_curve_that_grows_is_left_alone(x32):
     fit = jfda.constrained_smooth(growth.y, growth.t, constraint="increasing")
     free, ages = jfda.smooth(growth.y, growth.t), np.linspace(1, 18, 1001)
     assert free.curves(ages, 1).min() < 0 <= fit.curves(ages, 1).min()
-    assert fit.band(ages[::50], derivative=1)[0].min() == 0
+    assert fit.band(ages[::50], derivative=1, error_covariance=0.1)[0].min() == 0
     alone = np.asarray(fit.binding) == 0
     assert 0 < alone.sum() < len(alone)
     close(fit.fitted[alone], free.fitted[alone], 1e-6)

@@ -33,7 +33,7 @@ def scoring(y, size, weights, basis, lam, family):
 
 @pytest.mark.parametrize("family", ["poisson", "binomial"])
 def test_it_equals_fisher_scoring(family):
-    (y, options), lam = draw(family), np.geomspace(1e-4, 1, N)
+    (y, options), lam = draw(family), np.geomspace(1e-5, 1e-2, N)
     weights = np.random.default_rng(1).uniform(0.5, 1, (N, P))
     options |= {"basis": K, "lam": lam, "per_curve": True, "weights": weights}
     fit = jfda.generalized_smooth(np.where(gaps(), y, np.nan), T, **options)

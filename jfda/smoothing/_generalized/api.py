@@ -221,6 +221,6 @@ def _warn_of_dispersion(dispersion: Any, spare: Any, family: Family) -> None:
     if dispersion > max(_OVERDISPERSED, 1 + _STANDARD_ERRORS * (2 / max(spare, 1)) ** 0.5):
         warn(
             f"the counts are overdispersed: about the fit they vary {dispersion:.3g} times as much "
-            f"as {family.name} counts do. A chosen lambda then follows the noise, and bands are "
-            f"too narrow. Use family='quasi{family.name}'"
+            f"as {family.name} counts do, so bands are too narrow, and a chosen lambda follows the "
+            f"noise. Use family='quasi{family.name}'. If you fixed lambda, it may be too large"
         )
