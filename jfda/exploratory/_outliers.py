@@ -16,7 +16,7 @@ from jfda._core.results.status import Status
 from jfda._core.results.summary import count
 from jfda._core.runtime.compile import on_device
 from jfda._core.runtime.host import anywhere
-from jfda._core.runtime.precision import HostArray, constant, epsilon, namespace, ratio, unit
+from jfda._core.runtime.precision import HostArray, epsilon, namespace, ratio, unit
 from jfda._core.runtime.pytree import freeze, thaw
 from jfda._types import CurvesLike, Number, Times
 from jfda.exploratory._depth import band_depth, require_company
@@ -124,7 +124,7 @@ def outlying_curves(
     require_company(depths)
     found = _boxplot(values, depths, factor)
     order = namespace(times).argsort(times)
-    score = _shape_score(constant(found["_y"]), constant(weights), order)
+    score = _shape_score(found["_y"], weights, order)
     status = _status(sample.y, sample.mask, depths, factor)
     fields = found | {"shape": _above_one(score), "shape_score": score, "status": status}
     return OutlyingCurves(**on_device(fields), depth=on_device(depths), _t=freeze(times))
@@ -167,10 +167,12 @@ def _shape_score(y: Any, weights: Any, order: Any) -> Any:
         return ratio(xp.where(seen, x, 0) @ weights, seen.astype(x.dtype) @ weights)
 
     def score(x: Any, weights: Any) -> Any:
-        sizes = abs(x - quantile(x, 0.5))
+        sizes, seen = abs(x - quantile(x, 0.5)), ~xp.isnan(x)
         spread = quantile(sizes, 0.5)
         spread = unit(spread + _LEAST_SPREAD * mean(spread, weights) + rounding)
-        roots = xp.cbrt(mean((sizes / spread) ** 2, weights))
+        # The gaps go back in after squaring, so that they spoil no gradient.
+        squares = mean(xp.where(seen, (xp.where(seen, sizes, 0) / spread) ** 2, np.nan), weights)
+        roots = xp.cbrt(unit(squares)) * (squares > 0)
         middle, upper = quantile(roots, 0.5), quantile(roots, 0.75)
         limit = middle + _QUARTILES * (1 + _SMALL_SAMPLE / len(x)) * (upper - middle)
         # In units of the spread, a mean square below 1 is no departure at all.

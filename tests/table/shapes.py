@@ -45,7 +45,7 @@ ROWS = [
     Row(
         "outlying_curves",
         jfda.outlying_curves,
-        lambda fit: (fit.median, fit.central_band, fit.fences),
+        lambda fit: (fit.median, fit.central_band, fit.fences, fit.shape_score),
         default=jfda.outlying_curves,
     ),
 ]
