@@ -16,7 +16,7 @@ from jfda._core.results.status import Status
 from jfda._core.results.summary import count
 from jfda._core.runtime.compile import on_device
 from jfda._core.runtime.host import anywhere
-from jfda._core.runtime.precision import HostArray, epsilon, namespace, ratio, unit
+from jfda._core.runtime.precision import epsilon, namespace, ratio, unit
 from jfda._core.runtime.pytree import freeze, thaw
 from jfda._types import CurvesLike, Number, Times
 from jfda.exploratory._depth import band_depth, require_company
@@ -68,7 +68,7 @@ class OutlyingCurves(Fit):
     _y: Float[Array, "n p"]
 
     @property
-    def t(self) -> Float[HostArray, " p"]:
+    def t(self) -> Float[np.ndarray, " p"]:
         """The times of the median and the bands: those of the data, if the curves share them."""
         return thaw(self._t)
 

@@ -73,6 +73,14 @@ def test_few_gaussian_curves_are_flagged(n, power):
     assert np.mean([np.asarray(f.magnitude) | np.asarray(f.shape) for f in found]) < 0.02
 
 
+def test_the_shape_score_has_a_gradient_despite_gaps():
+    def total(y):
+        return jfda.outlying_curves(y, T, mask=gaps()).shape_score.sum()
+
+    y, step = curves(), 1e-7 * curves(1)
+    close(np.vdot(jax.jit(jax.grad(total))(y), step), (total(y + step) - total(y - step)) / 2, 1e-5)
+
+
 def test_identical_curves_are_not_odd():
     found = jfda.outlying_curves(np.tile(np.sin(T), (9, 1)))
     assert not found.magnitude.any() and not found.shape.any()

@@ -45,7 +45,13 @@ ROWS = [
     Row(
         "outlying_curves",
         jfda.outlying_curves,
-        lambda fit: (fit.median, fit.central_band, fit.fences, fit.shape_score),
+        # Scores have kinks where medians change places, so the flags stand for them.
+        lambda fit: (
+            fit.median,
+            fit.central_band,
+            fit.fences,
+            1 + fit.shape.astype(fit.depth.dtype),
+        ),
         default=jfda.outlying_curves,
     ),
 ]

@@ -35,7 +35,7 @@ from jfda.smoothing._weighted.solve import Design
 CountFamily: TypeAlias = Literal["poisson", "binomial", "quasipoisson", "quasibinomial"]
 
 #: A shared lambda is chosen on this many curves, which place it within a few percent.
-_SURVEYED = 512
+_SURVEYED = 256
 #: A dispersion gets a warning above this, if it is also that many standard errors above 1.
 _OVERDISPERSED, _STANDARD_ERRORS = 1.2, 4
 #: A count may be this far from a whole number, as a share times its trials is.
@@ -183,7 +183,7 @@ def _fit(
     lam, path = choice.values, None
     if choice.method != "fixed":
         some = problem
-        if not per_curve and n > _SURVEYED:
+        if choice.searches and not per_curve and n > _SURVEYED:
             few = surveyed(counts, (n, p), _SURVEYED)
             some = problem._replace(counts=few, real=np.ones(len(few.y), bool))
         lam, path = solve.choose(some, choice)

@@ -40,8 +40,8 @@ _GRID, _ROOT_STEPS = 14, 7
 _PRIOR_DF = 1e-3
 #: Above the first ill-conditioning a fit is inaccurate, and above the second it is undetermined.
 _INACCURATE, _UNDETERMINED = 1e-2, 0.3
-#: A df target must be met within this share, which allows for choosing on some of the curves.
-_DF_TOLERANCE = 0.05
+#: A df target must be met within this share.
+_DF_TOLERANCE = 0.01
 #: A lambda this close to a bound, in its log, rests on it.
 _AT_BOUND = 1e-3
 

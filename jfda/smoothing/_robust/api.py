@@ -1,5 +1,6 @@
 """Smoothing without the spikes: the public function."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -7,12 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
+from jfda._core.inputs.choice import Choice
 from jfda._core.inputs.sample import Sample, read_sample
 from jfda._core.results.entry import estimator
 from jfda._core.runtime.compile import on_device
-from jfda._core.runtime.host import anywhere
+from jfda._core.runtime.host import anywhere, take_rows
 from jfda._core.runtime.padding import by_row
-from jfda._core.runtime.precision import constant, is_traced, namespace
+from jfda._core.runtime.precision import constant, is_traced, namespace, on_host
+from jfda._core.runtime.rows import spread_rows
 from jfda._types import BasisLike, CurvesLike, Number, PenaltyLike, Times
 from jfda.basis._internal import read_penalty
 from jfda.smoothing._linear.defaults import default_basis
@@ -21,12 +24,15 @@ from jfda.smoothing._robust import solve
 from jfda.smoothing._robust.result import RobustSmoothFit
 from jfda.smoothing._spline.api import Criterion, read_criterion, report
 from jfda.smoothing._spline.gaps import fit_with_gaps
+from jfda.smoothing._spline.result import SmoothFit
 from jfda.smoothing._spline.setup import SmoothOptions
 from jfda.smoothing._spline.weights import Weights
 from jfda.smoothing._weighted.setup import PASSES, read_cells, set_up, surveyed
 
 #: This many curves show the usual scale, the shared peaks, and a lambda that exposes spikes.
 _SURVEYED = 128
+#: Beyond the first many curves, the second many choose lambda, to within a few percent.
+_SEARCHED_WHOLE, _SEARCHED = 1024, 256
 
 
 @estimator
@@ -73,10 +79,24 @@ def robust_smooth(
     values, given = read_cells(sample, weights)
     outliers = _find(sample, options, values, given, gapless=weights is None)
     each, marks = _without(given, outliers, single=sample.single)
-    fit = fit_with_gaps(sample, Weights(each=each), options)[0]
+    fit = _smooth(sample, each, options)
     report(fit)
     warn_of_copies(sample)
     return RobustSmoothFit(**vars(fit), **on_device(marks))
+
+
+def _smooth(sample: Sample, weights: Any, options: SmoothOptions) -> SmoothFit:
+    n = len(sample.y)
+    if n <= _SEARCHED_WHOLE or options.per_curve or not options.choice.searches:
+        return fit_with_gaps(sample, Weights(each=weights), options)[0]
+    rows = spread_rows(n, _SEARCHED)
+    try:
+        some = fit_with_gaps(sample.rows(rows), Weights(each=take_rows(weights, rows)), options)[0]
+    except ValueError:  # it names curves, and must do so by their rows in the whole
+        return fit_with_gaps(sample, Weights(each=weights), options)[0]
+    fixed = dataclasses.replace(options, choice=Choice("fixed", on_host(some.lam)))
+    fit = fit_with_gaps(sample, Weights(each=weights), fixed)[0]
+    return fit._replace(path=some.path, basis_limited=some.basis_limited, _method=some._method)
 
 
 def _find(sample: Sample, options: SmoothOptions, y: Any, weights: Any, gapless: bool) -> Any:
