@@ -74,6 +74,15 @@ def test_it_is_least_squares_on_the_other_cells(own_times):
         close(fit.curves.coefficients[i], matrix @ np.nan_to_num(y[i]), 1e-8)
 
 
+def test_very_many_curves_take_the_lambda_of_a_few(monkeypatch, x32):
+    monkeypatch.setattr("jfda.smoothing._robust.api._SEARCHED_WHOLE", N - 1)
+    monkeypatch.setattr("jfda.smoothing._robust.api._SEARCHED", 2)
+    y = curves(t=FINE)
+    fit = jfda.robust_smooth(y, FINE)
+    assert "(gcv)" in str(fit) and len(fit.curves) == N
+    close(fit.lam, jfda.smooth(y[[0, -1]], FINE, weights=fit.robust_weights[::23]).lam, 1e-3)
+
+
 def test_a_weight_matrix_is_refused():
     with pytest.raises(ValueError, match="not a matrix"):
         jfda.robust_smooth(curves(), T, weights=np.eye(P))

@@ -70,8 +70,8 @@ def constrained_smooth(
             NOT_CONVERGED="rounding kept the constrained fit from settling. Use fewer basis "
             "functions or a penalty of lower order, or turn on jax_enable_x64",
         )
-    fields = vars(free) | {"curves": Curves(curves.basis, coefficients), "status": status}
-    return ConstrainedSmoothFit(**fields, constraint=names, binding=binding)
+    fit = free._replace(curves=Curves(curves.basis, coefficients), status=status)
+    return ConstrainedSmoothFit(**vars(fit), constraint=names, binding=binding)
 
 
 @anywhere

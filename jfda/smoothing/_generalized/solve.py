@@ -8,6 +8,7 @@ derivative. Lambda solves the REML equation of the converged working model,
 and where that has several roots, Laplace's approximation to the likelihood picks one.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -22,7 +23,7 @@ from jfda._core.optimise.search import Path, solve_decreasing, with_slope
 from jfda._core.results.status import first_failure, nonfinite
 from jfda._core.runtime.chunks import in_chunks
 from jfda._core.runtime.compile import beyond_gradients, kernel
-from jfda._core.runtime.precision import epsilon, ratio
+from jfda._core.runtime.precision import HostArray, epsilon, ratio
 from jfda._core.runtime.pytree import Pytree, static
 from jfda.smoothing._linear.criteria import GoodnessOfFit, SmoothSolution, reml
 from jfda.smoothing._linear.systems import Chunk
@@ -40,8 +41,8 @@ _GRID, _ROOT_STEPS = 14, 7
 _PRIOR_DF = 1e-3
 #: Above the first ill-conditioning a fit is inaccurate, and above the second it is undetermined.
 _INACCURATE, _UNDETERMINED = 1e-2, 0.3
-#: A df target must be met within this share.
-_DF_TOLERANCE = 0.01
+#: A df target is sought this much lower in log lambda, and must be met within that share.
+_DF_MARGIN, _DF_TOLERANCE = 5, 0.01
 #: A lambda this close to a bound, in its log, rests on it.
 _AT_BOUND = 1e-3
 
@@ -127,7 +128,7 @@ class Problem(Pytree):
 
     counts: Counts
     #: False for rows that are padding.
-    real: Bool[Array, " n"]
+    real: Bool[HostArray, " n"]
     design: Design
     family: Family
     per_curve: bool = static()
@@ -164,7 +165,8 @@ class Problem(Pytree):
     def score(self, eta: Array, lam: Array) -> Scored:
         rows = self.counts, eta, jnp.broadcast_to(lam, len(eta))
         most = self.design.chunk_size(eta.shape[1])
-        return in_chunks(lambda rows: _score(*rows, self.design, self.family), rows, most)
+        step = functools.partial(_score, design=self.design, family=self.family)
+        return in_chunks(lambda rows: step(*rows), rows, most)
 
     def dispersion(self, fit: Scored) -> Array:
         pearson = dispersion_from(self.mean(fit.pearson), self.mean(fit.pearson_df))
@@ -210,7 +212,7 @@ def choose(problem: Problem, choice: Choice) -> tuple[Array, Path]:
 
     target, search = 0, {"points": _GRID, "batch": 1, "shape": shape}
     if method == "df":
-        target = choice.values
+        target, bounds = choice.values, jnp.stack([bounds[0] - _DF_MARGIN, bounds[1]])
         lam = solve_decreasing(criterion, lax.stop_gradient(target), bounds, **search)  # type: ignore[arg-type]
         path = Path(lam[..., None], jnp.broadcast_to(target, shape)[..., None])
     else:

@@ -1,8 +1,8 @@
 """Find the outlying cells under a skipped loss, which is quadratic up to a cutoff and then flat.
 
 Running medians give the start. Each curve is then fitted to the cells that it keeps, and every cell
-is judged by its studentised residual: e / sqrt(1 - h) if it was kept, and e / sqrt(1 + v) if not,
-with v the variance of the fit there. Both are the error of predicting it from the others.
+is judged by its studentised residual: e / sqrt(1 - h) if it was kept, and about e / sqrt(1 + v) if
+not, with v the variance of the fit there. Both are the error of predicting it from the others.
 """
 
 from typing import Any
@@ -241,13 +241,14 @@ def _rejections(cells: Cells, rejected: Array, excess: Array) -> Array:
 
 
 @kernel()
-def survey(cells: Cells, design: Design, ranks: Array) -> Survey:
+def survey(cells: Cells, design: Design, ranks: Any) -> Survey:
     """Alternate between rejecting cells and choosing lambda by leave-one-out on the others."""
     curves, free = _screen(cells), design.nullity
     residuals = curves.standardised(curves.medians)
     start, counted = _usual(curves, residuals, ranks), cells.points[:, 0] > free
     points = ratio(jnp.sum(cells.points[:, 0] * counted), counted.sum(dtype=residuals.dtype))
-    grid = jnp.exp(jnp.linspace(*design.bounds(points, points), _GRID))
+    low, high = design.bounds(points, points)
+    grid = jnp.exp(jnp.linspace(low, high, _GRID))
 
     def visit(number: Any, state: Any) -> Any:
         """Score a lambda of the grid, or after the last of them take a step at the best."""
@@ -292,4 +293,5 @@ def outliers(cells: Cells, design: Design, ranks: Array, found: Survey) -> Bool[
         new = _rejections(curves.cells, rejected, excess)
         return new, jnp.any(new != rejected, axis=1)
 
-    return until_settled(step, *in_chunks(begin, cells, most), _MOST_STEPS, most)[0]
+    curves, rejected = in_chunks(begin, cells, most)
+    return until_settled(step, curves, rejected, _MOST_STEPS, most)[0]
