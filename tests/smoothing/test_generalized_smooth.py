@@ -67,6 +67,13 @@ def test_lambda_solves_the_reml_equation_and_bands_cover(x32):
     close(sum(x[3] for x in each), sum(x[2] - 2 for x in each), 2e-3)
 
 
+def test_each_curve_meets_a_df_target(x32):
+    y, options = draw("poisson")
+    fit = jfda.generalized_smooth(y, T, basis=K, df=7, per_curve=True, **options)
+    for i in (0, N - 1):
+        close(scoring(y[i], SIZE[i], 1, fit.curves.basis, float(fit.lam[i]), "poisson")[2], 7, 1e-3)
+
+
 def test_zeros_end_cleanly(x32):
     y, options = draw("poisson")
     y[0], y[1, :20], y[2, :-1] = 0, 0, 0

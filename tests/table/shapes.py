@@ -9,7 +9,7 @@ AT = np.array([0.1, 0.45, 0.8])
 
 
 def spiked(y):
-    return y + 6 * (y**2).mean() ** 0.5 * ~gaps(3, y.shape, 0.03)
+    return y + 6 * (y**2).mean() ** 0.5 * (~gaps(3, y.shape, 0.03)).astype(y.dtype)
 
 
 def of_counts(y, t, **options):

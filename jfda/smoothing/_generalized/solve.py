@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jfda._core.inputs.choice import Choice
+from jfda._core.inputs.choice import LARGEST_LAM, Choice
 from jfda._core.inputs.families import Family
 from jfda._core.optimise.implicit import at_root
 from jfda._core.optimise.search import Path, solve_decreasing, with_slope
@@ -233,7 +233,8 @@ def choose(problem: Problem, choice: Choice) -> tuple[Array, Path]:
 def solve(problem: Problem, lam: Array, choice: Choice) -> tuple[ByCurve, SmoothSolution]:
     """The fit at the lambda that `choice` gave."""
     counts, mean, points = problem.counts, problem.mean, problem.points
-    lam = jnp.broadcast_to(lam, points.shape if problem.per_curve else ())
+    # Under shard_map a kernel cannot return an argument untouched.
+    lam = jnp.broadcast_to(jnp.minimum(lam, LARGEST_LAM), points.shape if problem.per_curve else ())
     eta, settled = problem.converge(lam)
     if not beyond_gradients():  # the weights of the last step need the solution's derivative
         eta = problem.score(eta, lam).eta
@@ -246,7 +247,7 @@ def solve(problem: Problem, lam: Array, choice: Choice) -> tuple[ByCurve, Smooth
     refused = choice.invalid()
     if choice.method == "df":
         missed = abs(mean(fit.df) - choice.values) > _DF_TOLERANCE * choice.values
-        refused |= missed.any() & ~undetermined.any()
+        refused |= jnp.any(missed & problem.real) & ~undetermined.any()
     status = first_failure(
         INVALID=refused | jnp.any(negative | too_many | (counts.y > 0) & (counts.size == 0)),
         NONFINITE=nonfinite(counts, fit.coefficients, lam),
