@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes as Axes
     from matplotlib.typing import ColorType as ColorType
 else:
-    Axes, ColorType = type("Axes", (), {}), Any  # Matplotlib is imported only to draw
+    Axes, ColorType = type("Axes", (), {"__module__": "matplotlib.axes"}), Any
 
 #: Blue and orange in the default style, which stay apart for colour-blind readers.
 LOW, HIGH = "C0", "C1"
