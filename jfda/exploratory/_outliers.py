@@ -25,7 +25,7 @@ from jfda.exploratory._grid import common_times, values_at, widths
 #: Fewer curves than this have no central half to speak of.
 _LEAST_CURVES = 5
 #: Tukey's factor, which doubles at that many curves: the central band of a few is narrow by chance.
-_FACTOR, _FEW = 1.5, 18
+_FACTOR, _FEW = 1.5, 20
 #: A time has fences if this many central curves are observed there, or else all of them.
 _LEAST_CENTRAL = 8
 #: The cube root of a mean square is nearly normal. A shape is odd if that root is this many times
@@ -99,7 +99,7 @@ def outlying_curves(
         y: Curves in any form that `smooth` takes.
         t: Their times.
         factor: How many widths of the central band lie between it and each fence. The default is
-            1.5 (1 + (18 / n)^2), since the usual 1.5 flags a third of ten ordinary curves.
+            1.5 (1 + (20 / n)^2), since the usual 1.5 flags a third of ten ordinary curves.
         mask: True where `y` is observed. Under a transform, gaps have to be given this way.
 
     Reference: Sun and Genton (2011), Journal of Computational and Graphical Statistics 20.
