@@ -37,6 +37,7 @@ if _typing.TYPE_CHECKING:
         multivariate_fpca,
         penalized_fpca,
     )
+    from jfda.exploratory import OutlyingCurves, depth, outlying_curves
     from jfda.registration import (
         ElasticDistance,
         RegistrationFit,
@@ -69,11 +70,17 @@ if _typing.TYPE_CHECKING:
     )
     from jfda.smoothing import (
         BiResolutionFit,
+        ConstrainedSmoothFit,
+        GeneralizedSmoothFit,
         LocalPolynomialFit,
         MeanFit,
+        RobustSmoothFit,
         SmoothFit,
         bi_resolution,
+        constrained_smooth,
+        generalized_smooth,
         local_polynomial,
+        robust_smooth,
         smooth,
         smooth_mean,
     )
@@ -89,6 +96,7 @@ else:
             "FourierBasis HarmonicAcceleration LegendreBasis Penalty PSplineBasis",
             "decomposition": "FPCAFit JointFPCAFit derivative_fpca fpca joint_fpca "
             "MultilevelFPCAFit multilevel_fpca multivariate_fpca penalized_fpca",
+            "exploratory": "OutlyingCurves depth outlying_curves",
             "registration": "ElasticDistance RegistrationFit elastic_distance normalize_time "
             "register",
             "regression": "CanonicalCorrelation FLARSFit FLARSPath FunctionOnFunctionFit "
@@ -97,10 +105,11 @@ else:
             "glm mixed_model repeated_stimulus_glm CrossValidation cross_validate "
             "ConcurrentFit MultilevelRegressionFit concurrent_regression multilevel_regression",
             "smoothing": "BiResolutionFit LocalPolynomialFit MeanFit SmoothFit bi_resolution "
-            "local_polynomial smooth smooth_mean",
+            "local_polynomial smooth smooth_mean ConstrainedSmoothFit constrained_smooth "
+            "GeneralizedSmoothFit generalized_smooth RobustSmoothFit robust_smooth",
         },
-        "basis datasets decomposition io kernels plot registration regression sklearn smoothing "
-        "streaming",
+        "basis datasets decomposition exploratory io kernels plot registration regression "
+        "sklearn smoothing streaming",
     )
 
 
@@ -112,6 +121,7 @@ __all__ = [
     "BiResolutionFit",
     "CanonicalCorrelation",
     "ConcurrentFit",
+    "ConstrainedSmoothFit",
     "CrossValidation",
     "Curves",
     "Derivative",
@@ -126,6 +136,7 @@ __all__ = [
     "FunctionOnFunctionFit",
     "FunctionOnScalarFit",
     "GLMFit",
+    "GeneralizedSmoothFit",
     "HarmonicAcceleration",
     "JointFPCAFit",
     "LegendreBasis",
@@ -134,24 +145,29 @@ __all__ = [
     "MixedModelFit",
     "MultilevelFPCAFit",
     "MultilevelRegressionFit",
+    "OutlyingCurves",
     "PSplineBasis",
     "Path",
     "Penalty",
     "RegistrationFit",
     "RepeatedStimulusFit",
+    "RobustSmoothFit",
     "SmoothFit",
     "Status",
     "bi_resolution",
     "canonical_correlation",
     "concurrent_regression",
+    "constrained_smooth",
     "cross_validate",
     "datasets",
+    "depth",
     "derivative_fpca",
     "elastic_distance",
     "flars",
     "fpca",
     "function_on_function",
     "function_on_scalar",
+    "generalized_smooth",
     "glm",
     "io",
     "joint_fpca",
@@ -163,9 +179,11 @@ __all__ = [
     "multilevel_regression",
     "multivariate_fpca",
     "normalize_time",
+    "outlying_curves",
     "penalized_fpca",
     "register",
     "repeated_stimulus_glm",
+    "robust_smooth",
     "save",
     "shard",
     "smooth",
