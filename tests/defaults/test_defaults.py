@@ -49,7 +49,7 @@ def test_float32_agrees_with_float64(row, transform):
 def test_a_fit_traces_in_shard_map_under_the_strict_modes(row):
     def one(data):
         fit = row.fit(jax.tree.map(lambda x: x[0], data), common.T)
-        return jax.tree.map(lambda x: x[None], fit)
+        return jax.tree.map(lambda x: jax.numpy.asarray(x)[None], fit)
 
     mesh, spec = jax.sharding.Mesh(jax.devices()[:1], ("d",)), jax.sharding.PartitionSpec("d")
     data = jax.tree.map(lambda x: x[None], row.data(0))
