@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 
 def run(*argument_lists):
     command = [sys.executable, str(Path(__file__).with_name("devices.py"))]
@@ -20,10 +22,12 @@ def run(*argument_lists):
     assert not any(process.returncode for process in processes), "\n".join(errors)
 
 
+@pytest.mark.slow
 def test_four_devices():
     run([])
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

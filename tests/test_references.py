@@ -50,6 +50,7 @@ def test_fpca_agrees_with_refund(key, name, wide, reference):
     np.testing.assert_allclose(fit.eigenvalues, expected["eigenvalues_trapezoid"], rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_handwriting_has_one_third_derivative_in_seconds_and_milliseconds(wide):
     y, t, _ = wide("handwriting_x")
     jerks = []

@@ -63,7 +63,7 @@ def test_fpca_in_its_own_process_without_extras(tmp_path):
         assert done.returncode == 0, done.stderr
         assert "eigenvalue" in done.stdout
         events = json.loads(done.stdout.splitlines()[-1])
-        assert ("_smooth" in events) == first
+        assert any(str(name).startswith("_smooth") for name in events) == first
     hip = jfda.datasets.gait("hip")
     with jax.enable_x64(True):
         fit = jfda.fpca(hip.y, hip.t, 3)

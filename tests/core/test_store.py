@@ -152,7 +152,7 @@ listen = jax.monitoring.register_event_duration_secs_listener
 listen(lambda *_, **about: traced.append(about.get("fun_name")))
 hip = jfda.datasets.gait("hip")
 fit = jfda.fpca(hip.y, hip.t, 3, mask=hip.y < 60)
-print(fit.scores.tobytes().hex(), "complete_moments" in traced)
+print(fit.scores.tobytes().hex(), "complete_moments" in str(traced))
 """
 
 
@@ -165,6 +165,7 @@ def test_a_new_process_runs_stored_calls_to_lapack_with_the_same_result(folder):
     assert (first[1], second[1]) == (b"True", b"False")
 
 
+@pytest.mark.slow
 def test_a_store_that_is_deleted_beside_jaxs_own_cache_fills_soundly_again(folder, monkeypatch):
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(folder.parent))
     monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

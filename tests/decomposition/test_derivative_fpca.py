@@ -70,6 +70,7 @@ def test_the_simulated_derivatives_are_those_of_the_curves():
     assert set(np.sum(~np.isnan(data.y), axis=-1).flat) == set(range(50, 61))
 
 
+@pytest.mark.slow
 def test_the_default_beats_the_published_errors():
     run, published = accuracy.CASES["dense"]
     found = np.mean([run(seed) for seed in range(100)], axis=0)
@@ -78,6 +79,7 @@ def test_the_default_beats_the_published_errors():
 
 
 @pytest.mark.parametrize("case", ["waves-1", "waves-2"])
+@pytest.mark.slow
 def test_the_default_beats_the_papers_estimator_on_another_design(case):
     ours, theirs = (
         np.mean([accuracy.CASES[name][0](seed) for seed in range(30)], axis=0)

@@ -55,6 +55,7 @@ def test_errors_are_below_refunds_on_the_published_design():
 
 @pytest.mark.usefixtures("x32")
 @pytest.mark.parametrize("missing", [0, 0.4])
+@pytest.mark.slow
 def test_eigenvalues_converge_where_the_levels_share_an_eigenfunction(missing):
     rng, t = np.random.default_rng(0), np.linspace(0, 1, P)
     groups = np.repeat(np.arange(3000), rng.integers(1, 4, 3000))

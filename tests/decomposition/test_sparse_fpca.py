@@ -165,7 +165,8 @@ def test_of_several_blends_the_one_nearest_to_a_hundredth_is_fitted():
     def blended(omega):
         return jfda.derivative_fpca(Y, T, 2, basis=K, mask=MASK, omega=omega, method="likelihood")
 
-    fit = blended([0.9, 0.015, 0.001])
+    with pytest.warns(jfda.FitWarning, match="does not search a list of omega"):
+        fit = blended([0.9, 0.015, 0.001])
     assert fit.omega == 0.015
     close(fit.scores, blended(0.015).scores)
     assert abs(fit.scores - blended(0.9).scores).max() > 0.01 * abs(fit.scores).max()

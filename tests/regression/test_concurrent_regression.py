@@ -33,6 +33,7 @@ def test_a_time_at_which_the_predictor_is_fixed_is_bridged():
 
 
 @pytest.mark.usefixtures("x32")
+@pytest.mark.slow
 def test_bands_cover_and_the_test_holds_its_level():
     null, bump = (
         np.mean([multilevel_levels.concurrent(seed, 30, effect) for seed in range(100)], axis=0)

@@ -252,6 +252,7 @@ def test_canonical_correlation_equals_the_formula():
         jfda.canonical_correlation(x, 0 * Y, T, basis=K)
 
 
+@pytest.mark.slow
 def test_the_simulated_scenarios_match_r(shared, reference):
     with np.load(shared / "data" / "flars_scenarios.npz") as file:
         data = {name: values.astype(float) for name, values in file.items()}

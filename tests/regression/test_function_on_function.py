@@ -77,6 +77,7 @@ def test_gaps_equal_the_dense_solve_on_the_observed_cells():
     close(fit(mask=mask, lam=lam).coefficients["x"].coefficients, expected[K:].reshape(L, K), 1e-7)
 
 
+@pytest.mark.slow
 def test_errors_and_the_test_keep_their_level():
     surface, covered, alarms = 0.3 * np.sin(S[:, None] + 4 * T), [], []
     for seed in range(100):

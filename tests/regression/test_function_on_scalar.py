@@ -91,6 +91,7 @@ def test_without_a_penalty_robust_errors_are_those_of_statsmodels():
     close(result.stderr("group", T), expected[2:], 1e-7)
 
 
+@pytest.mark.slow
 def test_bands_cover_a_known_truth_under_correlated_errors():
     truth, each, whole = np.sin(6 * T), [], []
     for seed in range(300):

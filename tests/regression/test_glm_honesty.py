@@ -39,6 +39,7 @@ def rows(which):
     return {name: value[which] for name, value in BOTH.items()}
 
 
+@pytest.mark.slow
 def test_bands_cover_and_are_of_use(x32):
     truths = {name: glm_coverage.TRUTHS[name] for name in ("weak", "narrow bumps")}
     for new, old in glm_coverage.measure(glm_coverage.DESIGNS["glm"], truths, 60).values():

@@ -95,6 +95,7 @@ def test_tails_hold_in_float32_for_any_number_of_rows(x32):
 
 
 @pytest.mark.parametrize("family", RESPONSES)
+@pytest.mark.slow
 def test_tests_keep_their_level_and_have_power(family, x32):
     rng = np.random.default_rng(1)
     x = np.cumsum(rng.normal(size=(N, P)), axis=1)

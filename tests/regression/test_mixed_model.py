@@ -163,6 +163,7 @@ def test_intervals_cover_new_visits():
     assert 0.93 < np.mean(covered) < 0.97
 
 
+@pytest.mark.slow
 def test_selecting_and_then_fitting_beats_the_fixed_part():
     known, new = slice(0, None, 2), slice(1, None, 2)  # every other visit
     (_, *seen), (_, y, *where) = rows(known), rows(new)
@@ -208,6 +209,7 @@ def test_kernels_follow_their_formulas():
     close(both(a, b), 4 + 3 * np.exp(-(r**2) / 2) * (a * [1, 2] @ b.T))
 
 
+@pytest.mark.slow
 def test_a_composed_kernel_on_two_inputs_with_one_long_subject():
     rng, groups = np.random.default_rng(0), np.r_[np.zeros(60, int), 1 + np.arange(160) // 4]
     inputs, z, same = (

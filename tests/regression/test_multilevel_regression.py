@@ -78,6 +78,7 @@ def test_predictions_add_the_random_effects_of_known_subjects():
 
 
 @pytest.mark.usefixtures("x32")
+@pytest.mark.slow
 def test_levels_hold_with_six_subjects_and_trials_clustered_by_day():
     found = np.mean([multilevel_levels.multilevel(seed, 6, True, 0) for seed in range(100)], axis=0)
     assert found[:, 0].max() <= 0.08

@@ -100,8 +100,10 @@ def test_data_frames_keep_their_names():
     scores = steps.transform(frame)
     assert list(scores.columns) == ["fpca0", "fpca1", "fpca2"]
     assert scores.index.equals(frame.index)
+    close(steps.transform(frame.iloc[:, ::-1]), scores)  # the headers are times
+    counted = frame.set_axis([f"w{j}" for j in range(len(T))], axis=1)
     with pytest.raises(ValueError, match="same order"):
-        steps.transform(frame.iloc[:, ::-1])
+        steps.fit(counted).transform(counted.iloc[:, ::-1])
 
 
 def test_grid_search_in_float32(x32):

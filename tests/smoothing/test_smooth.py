@@ -132,6 +132,7 @@ def test_a_basis_that_limits_the_fit_is_named():
 
 
 @pytest.mark.parametrize("p", [7, 300, 100_000])
+@pytest.mark.slow
 def test_the_defaults_beat_the_noise_at_any_size(p):
     t, rng = np.linspace(0, 1, p), np.random.default_rng(0)
     truth = np.sin(3 * t) * rng.uniform(1, 2, (20, 1))

@@ -182,6 +182,7 @@ def test_long_gaps_hold_where_the_compiler_fuses_multiplies_and_adds(x32):
     close(found, np.einsum("pk,nkq,nq->np", design, np.array(smoothers), y), 1e-4)
 
 
+@pytest.mark.slow
 def test_float32_gradients_through_lambda_hold_across_long_gaps():
     y = curves(t=FINE, noise=1)
     gradient = jax.jit(jax.grad(lambda y: jfda.smooth(y, FINE, mask=LONG_GAPS).fitted.var()))

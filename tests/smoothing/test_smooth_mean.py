@@ -61,6 +61,7 @@ def test_fit_scores_and_errors_equal_real_refits(y, t):
 
 
 @every_kind
+@pytest.mark.slow
 def test_the_search_finds_the_least_score_in_either_precision(y, t):
     fit, at = smooth_mean(y, t, basis=BASIS), refits(y, t)
     rivals = [*np.logspace(-7, 1, 33), 0.999 * fit.lam, 1.001 * fit.lam]  # there may be two dips
@@ -74,6 +75,7 @@ def test_the_search_finds_the_least_score_in_either_precision(y, t):
 
 
 @pytest.mark.parametrize("kept", [0, 2**25])
+@pytest.mark.slow
 def test_chunks_change_nothing(monkeypatch, kept):
     monkeypatch.setattr(solve_gaps, "_CHUNK", 2 * P * K)
     monkeypatch.setattr(solve_gaps, "_KEPT", kept)
@@ -105,6 +107,7 @@ def correlated(seed):
     return np.sin(5 * T) + noise @ np.linalg.cholesky(np.exp(-lags / 0.05)).T
 
 
+@pytest.mark.slow
 def test_it_beats_deleting_points_when_errors_are_correlated():
     """The gain needs errors that smoothing can remove: at a range of 0.3 it is gone."""
     basis = jfda.BSplineBasis((0, 1), 20)
@@ -124,6 +127,7 @@ def test_it_beats_deleting_points_when_errors_are_correlated():
 
 
 @pytest.mark.parametrize("mask", [None, gaps()], ids=["complete", "gaps"])
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_of_a_simulation(mask):
     fits = [smooth_mean(correlated(s), T, basis=BASIS, lam=1e-4, mask=mask) for s in range(400)]
     spread = np.std([fit.mean(AT) for fit in fits], axis=0)

@@ -117,6 +117,7 @@ def test_bands_name_a_remedy_that_makes_them_cover(kind, remedy):
     assert np.mean(covered, axis=(0, 1))[-20:].mean() > 0.9
 
 
+@pytest.mark.slow
 def test_white_noise_and_exact_data_get_no_warning():
     for seed in range(30):
         jfda.smooth(long_curves("white", seed)[0], LONG).stderr(LONG)

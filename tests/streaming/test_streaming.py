@@ -76,7 +76,8 @@ def test_regression_from_arrays_and_from_batches():
         close(found.intercept, expected.intercept, 1e-8)
         close(found.lam["x"], expected.lam["x"], 1e-8)
         new = {"x": np.where(np.arange(P) < 9, np.nan, x), "z": z}
-        close(found.predict(new), expected.predict(new), 1e-8)
+        with pytest.warns(jfda.FitWarning, match="end early or start late"):
+            close(found.predict(new), expected.predict(new), 1e-8)
 
 
 def test_scores_go_to_an_array_or_nowhere():

@@ -114,6 +114,6 @@ def decompose(sample: Sample, options: FPCAOptions) -> FPCAFit:
 
     result = fit_sample(fit, sample)
     announce(result.status, UNIDENTIFIED=UNPENALISED)
-    for argument in options.face_only * (result.method == "likelihood"):
-        warn(f"{argument} has no effect on the likelihood, which fitted these curves")
+    for fault in options.face_only * (result.method == "likelihood"):
+        warn(f"{fault}. Leave it out, or on one grid use method='face'")
     return result

@@ -12,6 +12,7 @@ from jfda._core.results.entry import estimator
 from jfda._core.results.status import Status, announce, holds, known, warn
 from jfda._core.results.summary import count, figure
 from jfda._core.runtime.compile import outside_transforms
+from jfda._core.runtime.float64 import NeedsFloat64, can_restart
 from jfda._core.runtime.precision import to_dtype
 from jfda._core.runtime.pytree import freeze
 from jfda._types import BasisLike, CurvesLike, Times
@@ -137,6 +138,9 @@ def _fit(
     moments = moments_of(sample.y, for_modes.columns, sample.dtype)
     maps = to_dtype(geometry(basis, 0), sample.dtype)
     found = solve(moments, for_mean, for_modes, maps, k, method == "cyclic")
+    if can_restart.get() and found.mean.dtype == np.float32 and holds(found.strained):
+        lost = known(found.status) is Status.NOT_CONVERGED
+        raise NeedsFloat64(lost * "the noise is too small for float32 to weigh the components by")
     model = Model(
         mean=Curves(Joined(mean_basis, basis), found.joined_mean),
         factor=found.joined_factor,

@@ -22,6 +22,8 @@ _HARMLESS_MOVE = 1e-3
 #: Beyond that, the noise must exceed one rounding of the total variance, and this many for each
 #: spread that the mean has moved: the further it goes, the more the rounding matters.
 _ROUNDINGS_PER_MOVE = 10
+#: Within this factor of that limit, rounding still reaches the mean's third digit.
+_MARGIN = 8
 
 
 class JointEstimate(Pytree):
@@ -46,6 +48,8 @@ class JointSolution(Pytree):
     mean: Float[Array, " m"]
     eigenfunctions: Float[Array, "k q"]
     modes: Float[Array, "k q"]
+    #: Whether the noise is near the least that this precision can weigh.
+    strained: Bool[Array, ""]
     #: The model that scores curves, in the mean's basis followed by the covariance's.
     joined_mean: Float[Array, " m+q"]
     joined_factor: Float[Array, "m+q k"]
@@ -108,7 +112,10 @@ def solve(
     # A component without variance has an arbitrary direction, and so no share.
     varies = jnp.trace(fit.moment) > fit.floor
     present = (values > _RANK_ROUNDINGS * epsilon(values) * values[0]) & varies
-    unresolved = _noise_is_rounding(fit, len(for_mean.columns)) & present[0] & (not cyclic)
+    unresolved, strained = (
+        _noise_is_rounding(fit, len(for_mean.columns), margin) & present[0] & (not cyclic)
+        for margin in (1, _MARGIN)
+    )
     after_mean = (len(mean), 0), (0, 0)
     return JointSolution(
         mean=mean,
@@ -121,6 +128,7 @@ def solve(
         shares=jnp.where(present, shares, 0),
         noise_variance=fit.noise,
         drift=fit.drift,
+        strained=strained,
         status=first_failure(
             UNIDENTIFIED=for_mean.singular | for_modes.singular,
             NONFINITE=nonfinite(moments, fit, values),
@@ -129,9 +137,9 @@ def solve(
     )
 
 
-def _noise_is_rounding(fit: JointEstimate, points: int) -> Bool[Array, ""]:
+def _noise_is_rounding(fit: JointEstimate, points: int, margin: float) -> Bool[Array, ""]:
     """Whether rounding set the mean: the likelihood weighs the components against the noise."""
     total = jnp.trace(fit.moment)
     moved = safe_sqrt(ratio(points * fit.drift**2, total))
     least = epsilon(total) * total * jnp.maximum(_ROUNDINGS_PER_MOVE * moved, 1)
-    return (fit.noise < least) & (moved > _HARMLESS_MOVE)
+    return (fit.noise < margin * least) & (moved > _HARMLESS_MOVE)

@@ -38,7 +38,7 @@ class FPCAOptions:
     method: str = "auto"
     #: Whether a fit that is plainly wrong is done again with lam="auto", rather than warned of.
     falls_back: bool = False
-    #: What was asked for that only FACE can do.
+    #: What to say of each option that only FACE can follow, if the likelihood runs.
     face_only: tuple[str, ...] = ()
 
     @property
@@ -57,8 +57,8 @@ def read_lam(
     """The options that say how to estimate. `lam=None` is "risk", with "auto" to fall back on."""
     choice = read_choice("risk" if lam is None else lam, ("auto", "gcv", "risk"), lam_grid)
     asked = {
-        "debias=False": debias is not None and not debias,
-        "a list of omega": np.size(omega) > 1,
+        "debias=False has no effect on the likelihood": debias is not None and not debias,
+        "the likelihood does not search a list of omega": np.size(omega) > 1,
     }
     return {
         "face_only": tuple(name for name, given in asked.items() if given),
