@@ -55,6 +55,7 @@ def kernel(*static: str, tight_loops: bool = False, brief: bool = False) -> Call
             arrays = dict(zip(names, args, strict=False)) | kwargs
             fixed = {name: arrays.pop(name) for name in static if name in arrays}
             if not outside_transforms():
+                arrays = jax.tree.map(_canonical, arrays)
                 return _on_each_shard(lambda arrays: plain(**arrays, **fixed), arrays)
             leaves, structure = jax.tree.flatten(arrays)
             if (device := programs.sole_device(leaves)) is None:
@@ -71,6 +72,14 @@ def kernel(*static: str, tight_loops: bool = False, brief: bool = False) -> Call
         return cast(F, call)
 
     return compiled
+
+
+def _canonical(leaf: Any) -> Any:
+    """JAX remembers how it took a NumPy array, which goes wrong once x64 has been switched."""
+    if type(leaf) is not np.ndarray:
+        return leaf
+    with np.errstate(over="ignore"):
+        return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False)
 
 
 def _on_each_shard(function: Callable[[Any], T], arrays: Any) -> T:
