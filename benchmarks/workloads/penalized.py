@@ -19,7 +19,7 @@ def fit(data: Any) -> jfda.FPCAFit:
 
 def refit_each_deletion(data: Any) -> np.ndarray:
     """The same scores from the same spline coordinates, with a solve for the top vector alone."""
-    frame, log_unit = set_up(data["t"], BASIS, np.dtype(float))
+    frame, log_unit = set_up(data["t"], BASIS, jfda.Derivative(2), np.dtype(float))
     x = (data["y"] - data["y"].mean(axis=0)) @ frame.dual
     (n, size), scores = x.shape, []
     for lam in data["lams"]:

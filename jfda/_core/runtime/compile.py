@@ -2,6 +2,7 @@
 
 import contextvars
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -141,5 +142,7 @@ def outside_transforms() -> bool:
 def on_device(tree: T) -> T:
     """NumPy leaves as JAX arrays."""
     leaves, structure = jax.tree.flatten(tree)
-    moved = [jax.device_put(x) if isinstance(x, np.ndarray | np.generic) else x for x in leaves]
-    return jax.tree.unflatten(structure, moved)
+    on_host = [isinstance(x, np.ndarray | np.generic) for x in leaves]
+    moved = iter(jax.device_put(list(itertools.compress(leaves, on_host))) if any(on_host) else ())
+    pairs = zip(leaves, on_host, strict=True)
+    return jax.tree.unflatten(structure, [next(moved) if move else x for x, move in pairs])

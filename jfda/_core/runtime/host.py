@@ -1,11 +1,14 @@
 """Small steps that NumPy does at once, where XLA would first have to compile them."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any, cast
 
 import jax
 import numpy as np
+import threadpoolctl
 
 from jfda._core.runtime.compile import kernel, on_device, outside_transforms
 from jfda._core.runtime.padding import by_row, in_host_memory
@@ -13,6 +16,23 @@ from jfda._core.runtime.precision import F, T, is_traced, namespace
 
 #: Up to this many multiplications, a product takes NumPy about a millisecond.
 _SMALL_PRODUCT = 2**24
+#: BLAS may start threads on arrays of more values than this.
+_THREADED = 4096
+_limiting = threading.Lock()
+_libraries = functools.cache(threadpoolctl.ThreadpoolController)
+
+
+@contextlib.contextmanager
+def _one_thread() -> Iterator[None]:
+    """BLAS's threads spin for a while after a call, and take the cores that XLA needs next."""
+    if not _limiting.acquire(blocking=False):  # whoever holds it will restore the setting
+        yield
+        return
+    try:
+        with _libraries().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _limiting.release()
 
 
 def anywhere(function: F) -> F:
@@ -34,7 +54,9 @@ def anywhere(function: F) -> F:
                 return compiled(*arguments, **static)
             with jax.core.eval_context():  # known values stay known inside a transform
                 return compiled(*arguments, **static)
-        with np.errstate(all="ignore"):  # as in XLA, and a fit's status reports it
+        large = any(np.size(leaf) > _THREADED for leaf in jax.tree.leaves(viewed))
+        threads = _one_thread() if large else contextlib.nullcontext()
+        with threads, np.errstate(all="ignore"):  # as in XLA, and a fit's status reports it
             return function(*viewed, **static)
 
     return cast(F, call)

@@ -25,6 +25,9 @@ from jfda.regression._terms.steps import training_size
 
 _GAUSSIAN = Family("gaussian", "identity")
 
+#: On more rows than this, padding slows the fit by more than a quarter.
+_MOST_PADDED = 10_000
+
 
 class Visits(Pytree):
     """The rows that predictions are conditioned on. Residuals are from the fixed part."""
@@ -60,7 +63,7 @@ def estimate(
 ) -> tuple[Estimate, RandomPart, tuple[Any, ...], Bool[Array, " d"]]:
     """The whitened fit, its random part, the lambdas with their path, and the aliased columns."""
     n, size = len(codes), None
-    if outside_transforms():
+    if outside_transforms() and n <= _MOST_PADDED:
         size = training_size([blocks, rows.y], (1 + sum(block.shape[1] for block in blocks)) ** 2)
         blocks, inputs, rows = pad_rows(blocks, size), pad_rows(inputs, size), rows.padded(size)
     found, random, path, aliased = _estimate(
