@@ -17,8 +17,9 @@ Method: TypeAlias = Literal["auto", "face", "likelihood"]
 
 #: Curves are sparse if they are observed at less than this share of the grid, where EM crawls...
 _SPARSE_SHARE = 1 / 3
-#: ...or at fewer than this many points, and less than that share.
-_FEW_POINTS, _SPARSE_SHARE_IF_FEW = 8, 0.6
+#: ...or less than that share, if they have fewer than this many points or a derivative is wanted.
+#: The likelihood's error is then the smaller.
+_FEW_POINTS, _SPARSE_SHARE_IF_DELICATE = 8, 0.6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,5 +98,6 @@ def method_for(sample: Sample, options: FPCAOptions) -> str:
         return "likelihood" if own_times else "face"
     points = coverage.counts.sum() / sample.count
     share = points / np.count_nonzero(coverage.counts)
-    sparse = share < _SPARSE_SHARE or (points < _FEW_POINTS and share < _SPARSE_SHARE_IF_FEW)
+    delicate = points < _FEW_POINTS or options.derivative > 0
+    sparse = share < (_SPARSE_SHARE_IF_DELICATE if delicate else _SPARSE_SHARE)
     return "likelihood" if sparse else "face"
