@@ -1,6 +1,7 @@
 """Coverage, width and false alarms of the regressions with curves as responses, in float32.
 
-The last three columns are for `method="pooled"`, with `gaps="fill"`. A width is the simultaneous band's, averaged over
+The last three columns are for `method="pooled"`, with `gaps="fill"`. A width is the simultaneous
+band's, averaged over
 time, and the coverage is of a 95% band at each time and then at all times.
 """
 
@@ -78,7 +79,7 @@ DESIGNS = [
 
 
 def on_scalars(design: Design, effect: Any, runs: int) -> Iterator[list[Any]]:
-    """For each run, by default and pooled: both coverages, the width, and the test's verdict at 5%."""
+    """For each run, by default and pooled: both coverages, the width, and the verdict at 5%."""
 
     def judged(fit: Any, method: str, seed: int) -> list[Any]:
         bands = np.array([fit.band("x", T, 0.95, whole, method=method) for whole in (False, True)])

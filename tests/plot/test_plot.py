@@ -293,7 +293,7 @@ def test_a_surface_has_the_predictors_time_across():
     close(plot.surface(fit).collections[0].get_array().T, fit.coefficient_surface(AT, AT))
 
 
-@pytest.mark.parametrize("name", plot.__all__)
+@pytest.mark.parametrize("name", sorted({*plot.__all__} - {"boxplot"}))  # it takes raw curves
 def test_a_wrong_kind_of_fit_is_named(name):
     with pytest.raises(TypeError, match=rf"plot\.{name} draws .* but got ndarray"):
         getattr(plot, name)(curves(), *[0] * (name in ("forecast", "linear_filter")))

@@ -100,7 +100,7 @@ def test_data_frames_keep_their_names():
     scores = steps.transform(frame)
     assert list(scores.columns) == ["fpca0", "fpca1", "fpca2"]
     assert scores.index.equals(frame.index)
-    close(steps.transform(frame.iloc[:, ::-1]), scores)  # the headers are times
+    assert steps.transform(frame.iloc[:, ::-1]).equals(scores)  # the headers are times
     counted = frame.set_axis([f"w{j}" for j in range(len(T))], axis=1)
     with pytest.raises(ValueError, match="same order"):
         steps.fit(counted).transform(counted.iloc[:, ::-1])
