@@ -34,7 +34,7 @@ _MODES, _MODES_IF_LARGE, _LARGE = 24, 12, 200_000
 MOST_STEPS = 100
 #: Steps stop at this change, relative to the total variance: in float64, in float32, and for large
 #: data, whose sampling error is still far greater. Above the last, the fit has not converged.
-_TOLERANCE, _TOLERANCE_FLOAT32, _TOLERANCE_IF_LARGE, UNSETTLED = 1e-6, 2e-5, 1e-4, 2e-3
+_TOLERANCE, _TOLERANCE_FLOAT32, _TOLERANCE_IF_LARGE, UNSETTLED = 1e-9, 2e-5, 1e-4, 2e-3
 #: Without noise, G needs this many epsilons of its diagonal to be inverted.
 _RIDGE = 16
 

@@ -33,8 +33,6 @@ from jfda.decomposition._shared.vetting import vet
 _LEAST_MODES, _SPARE_MODES = 12, 4
 #: An eigenvalue between subjects may be chance up to this many of its standard errors.
 _CHANCE = 2
-#: The split between the levels settles more slowly than their sum, so EM goes on where it can.
-_TIGHTER = 1e-2
 #: The smoothing parameters tried for a visit's shift, across the range that the basis allows.
 _SHIFT_LAMBDAS = 40
 
@@ -124,7 +122,6 @@ def _covariances(
     sums = solve.sums_of(z, codes, with_rows(counts, some.subjects, 0).astype(dtype))
     if len(some.rows):
         tolerance, rank = gaps.effort(len(codes), grid)
-        tolerance *= _TIGHTER if dtype == np.float64 else 1
         part, values = sample.rows(some.rows), [(None, fit._modes[0](sample.t))]
         _, modes, noise = _leading(values, fit.noise_variance, ranks=(rank,))
         y, mask = centred(part.y, part.mask, at, visits[some.rows])
