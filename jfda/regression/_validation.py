@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from jfda._core.inputs import checks
 from jfda._core.inputs.families import Family
 from jfda._core.inputs.groups import read_groups
+from jfda._core.inputs.labels import is_by_row, taken
 from jfda._core.results.entry import estimator
 from jfda._core.results.fit import Fit
 from jfda._core.results.summary import count, figure
@@ -23,7 +24,7 @@ from jfda.regression._engine.families import read_response
 from jfda.regression._engine.rows import without_missing
 from jfda.regression._flars.result import FLARSFit
 from jfda.regression._glm.result import GLMFit
-from jfda.regression._terms.labels import in_order_of, is_by_row, taken
+from jfda.regression._terms.labels import in_order_of
 from jfda.regression._terms.predictors import in_one_order, named
 from jfda.regression._terms.steps import Room, with_room
 

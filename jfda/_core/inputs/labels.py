@@ -56,6 +56,21 @@ def taken(value: Any, rows: np.ndarray | None) -> Any:
     return getattr(value, "iloc", value)[rows]
 
 
+def curves_taken(y: Any, t: Any, mask: Any, rows: np.ndarray | None) -> tuple[Any, Any, Any]:
+    """These rows of some curves, and of their times and mask where those have one for each."""
+    if rows is not None:
+        t, mask = (taken(x, rows) if is_by_row(x) else x for x in (t, mask))
+    return taken(y, rows), t, mask
+
+
+def is_by_row(option: Any) -> bool:
+    """Whether a curve's times or mask have a row for each curve."""
+    listed = isinstance(option, list | tuple) or getattr(option, "dtype", None) == np.dtype(object)
+    if listed and len(option):
+        return np.ndim(next(iter(option))) > 0
+    return np.ndim(option) > 1
+
+
 def _labels(value: Any) -> list[Any] | None:
     if isinstance(value, Dataset):
         return value.ids.tolist()

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jfda._core.inputs.labels import matching_rows, taken
+from jfda._core.inputs.labels import curves_taken, matching_rows
 from jfda._core.inputs.sample import Sample, read_sample
 from jfda._core.results.status import warn
 
@@ -82,8 +82,7 @@ def in_one_order(ys: list[Any], ts: list[Any], masks: list[Any], names: list[str
     found = []
     for j, (y, t, mask) in enumerate(zip(ys, ts, masks, strict=True)):
         rows = matching_rows(dict(zip(names[:j], ys[:j], strict=True)), y, names[j])
-        t, mask = (x if rows is None or np.ndim(x) < 2 else taken(x, rows) for x in (t, mask))
-        found.append((taken(y, rows), t, mask))
+        found.append(curves_taken(y, t, mask, rows))
     return zip(*found, strict=True)
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from jfda._core.inputs import checks
 from jfda._core.inputs.families import Family
+from jfda._core.inputs.labels import taken
 from jfda._core.inputs.resolution import require_digits
 from jfda._core.results.status import holds, warn
 from jfda._core.runtime.padding import in_host_memory
@@ -15,7 +16,7 @@ from jfda._core.runtime.precision import on_host
 from jfda._core.runtime.pytree import Pytree
 from jfda.regression._engine.estimate import GLMRows
 from jfda.regression._terms.base import Term
-from jfda.regression._terms.labels import in_order_of, missing_rows, require_present, taken
+from jfda.regression._terms.labels import in_order_of, missing_rows, require_present
 from jfda.regression._terms.predictors import rank_of, spans
 
 #: Exposures do not differ by a factor of exp(30), so such offsets are the exposures themselves.

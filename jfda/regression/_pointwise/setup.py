@@ -6,12 +6,12 @@ import numpy as np
 
 from jfda._core.inputs import checks
 from jfda._core.inputs.choice import Choice, read_choice
-from jfda._core.inputs.labels import taken
+from jfda._core.inputs.labels import curves_taken
 from jfda._core.inputs.sample import Sample, read_sample
 from jfda._core.runtime.precision import HostArray
 from jfda.basis import Basis
 from jfda.basis._internal import b_splines, distinct_times, read_penalty
-from jfda.regression._terms.labels import is_by_row, row_order
+from jfda.regression._terms.labels import row_order
 from jfda.smoothing._linear.grid import Grid, set_up
 
 INTERCEPT = "intercept"
@@ -40,8 +40,7 @@ def read_responses(x: dict[str, Any], y: Any, t: Any, mask: Any) -> Sample:
     """The curves, in the order of the predictors' rows, and with their gaps found."""
     if INTERCEPT in x:
         raise ValueError(f"x has a predictor named {INTERCEPT!r}, but the fit adds one. Drop it")
-    if (rows := row_order(x, y, "y")) is not None:
-        y, (t, mask) = taken(y, rows), (taken(o, rows) if is_by_row(o) else o for o in (t, mask))
+    y, t, mask = curves_taken(y, t, mask, row_order(x, y, "y"))
     sample = read_sample(y, t, mask).with_gaps()
     sample.require_points()
     return sample

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jfda._core.algebra.diagonalise import Spectrum, diagonalise, require_identified
 from jfda._core.inputs import checks
+from jfda._core.inputs.labels import curves_taken
 from jfda._core.inputs.sample import Sample, read_sample
 from jfda._core.results.fit import Fit
 from jfda._core.results.status import warn
@@ -31,7 +32,7 @@ from jfda._core.runtime.rows import Reducer, as_input, reduce_rows
 from jfda.basis import Basis, BSplineBasis, Curves, Penalty
 from jfda.basis._internal import b_splines, distinct_times, inner_products, l2_spectrum
 from jfda.regression._responses.cells import Cells
-from jfda.regression._terms.labels import is_by_row, row_order, taken
+from jfda.regression._terms.labels import row_order
 from jfda.smoothing._linear.defaults import default_basis
 from jfda.smoothing._linear.grid import set_up
 from jfda.smoothing._mean.solve import reduce
@@ -56,8 +57,7 @@ class Responses(Pytree):
 
 def read_curves(x: Mapping[str, Any], y: Any, t: Any, mask: Any) -> Sample | Curves:
     """The responses, checked, in the order of the predictors' rows, and with their gaps found."""
-    if (rows := row_order(x, y, "y")) is not None:
-        y, (t, mask) = taken(y, rows), (taken(o, rows) if is_by_row(o) else o for o in (t, mask))
+    y, t, mask = curves_taken(y, t, mask, row_order(x, y, "y"))
     y = getattr(y, "curves", y) if isinstance(y, Fit) else y
     if isinstance(y, Curves):
         if t is not None:

@@ -7,8 +7,7 @@ import jax
 import numpy as np
 
 from jfda._core.inputs import checks
-from jfda._core.inputs.labels import matching_rows
-from jfda._core.inputs.labels import taken as taken
+from jfda._core.inputs.labels import matching_rows, taken
 from jfda._core.runtime.precision import is_traced
 
 
@@ -28,14 +27,6 @@ def row_order(x: Mapping[str, Any], value: Any, label: str) -> np.ndarray | None
     if not hasattr(value, "iloc") and not hasattr(value, "ids"):  # x may hold hundreds
         return None
     return matching_rows({f"x[{name!r}]": one for name, one in x.items()}, value, label)
-
-
-def is_by_row(option: Any) -> bool:
-    """Whether a curve's times or mask have a row for each curve."""
-    listed = isinstance(option, list | tuple) or getattr(option, "dtype", None) == np.dtype(object)
-    if listed and len(option):
-        return np.ndim(next(iter(option))) > 0
-    return np.ndim(option) > 1
 
 
 def missing_rows(value: Any) -> Any:

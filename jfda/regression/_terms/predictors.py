@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jfda._core.inputs import checks
 from jfda._core.inputs.checks import is_ragged
+from jfda._core.inputs.labels import curves_taken, taken
 from jfda._core.inputs.resolution import require_digits
 from jfda._core.results.status import warn
 from jfda._core.runtime.precision import on_host, working_dtype
@@ -26,7 +27,7 @@ from jfda.regression._terms.base import (
 )
 from jfda.regression._terms.functional import Functional, functional
 from jfda.regression._terms.interactions import Crossed, levels_of, product, read_pairs
-from jfda.regression._terms.labels import is_by_row, row_order, taken
+from jfda.regression._terms.labels import row_order
 
 #: A scalar is not squared in its own units, so float32 holds it and its coefficient in this range.
 _HELD = 1e-30, 1e30
@@ -172,9 +173,10 @@ def _with_times(x: Mapping[str, Any], names: list[str], t: Any, mask: Any) -> di
     for name, value in x.items():
         rows = row_order(x, value, f"x[{name!r}]")
         options = times[name], masks[name]
-        if rows is not None and name in curves:
-            options = tuple(taken(o, rows) if is_by_row(o) else o for o in options)
-        found[name] = taken(value, rows), *options
+        is_curve = name in curves
+        found[name] = (
+            curves_taken(value, *options, rows) if is_curve else (taken(value, rows), *options)
+        )
     return found
 
 
