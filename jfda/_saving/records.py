@@ -10,10 +10,10 @@ from jfda._core.inputs.families import Family
 from jfda._core.optimise.search import Path
 from jfda.basis import BSplineBasis, Curves, FourierBasis, LegendreBasis, PSplineBasis
 from jfda.basis._internal import Joined, Placement, Surface
-from jfda.decomposition._joint.deletion import Selection
+from jfda.decomposition._joint.deletion import BasisSelection
 from jfda.decomposition._joint.result import JointFPCAFit
 from jfda.decomposition._multilevel.model import MultilevelModel
-from jfda.decomposition._multilevel.result import Level, MultilevelFPCAFit
+from jfda.decomposition._multilevel.result import FPCALevel, MultilevelFPCAFit
 from jfda.decomposition._shared.model import Model
 from jfda.decomposition._shared.result import FPCAFit
 from jfda.exploratory import OutlyingCurves
@@ -32,7 +32,7 @@ from jfda.regression._glm.result import GLMFit
 from jfda.regression._mixed.result import MixedModelFit
 from jfda.regression._mixed.solve import RandomPart, Visits
 from jfda.regression._multilevel.result import MultilevelRegressionFit
-from jfda.regression._multilevel.solve import Pointwise
+from jfda.regression._multilevel.solve import PointwiseEstimates
 from jfda.regression._repeated.bilinear import Bilinear
 from jfda.regression._repeated.result import RepeatedStimulusFit
 from jfda.regression._repeated.solve import StimulusSolution
@@ -66,11 +66,11 @@ RECORDS: dict[str, Any] = {
     "core.Spectrum": Spectrum,
     "decomposition.FPCAFit": FPCAFit,
     "decomposition.JointFPCAFit": JointFPCAFit,
-    "decomposition.Level": Level,
+    "decomposition.Level": FPCALevel,
     "decomposition.Model": Model,
     "decomposition.MultilevelFPCAFit": MultilevelFPCAFit,
     "decomposition.MultilevelModel": MultilevelModel,
-    "decomposition.Selection": Selection,
+    "decomposition.Selection": BasisSelection,
     "exploratory.OutlyingCurves": OutlyingCurves,
     "registration.Aligner": Aligner,
     "registration.RegistrationFit": RegistrationFit,
@@ -97,7 +97,7 @@ RECORDS: dict[str, Any] = {
     "regression.Missing": Missing,
     "regression.MixedModelFit": MixedModelFit,
     "regression.MultilevelRegressionFit": MultilevelRegressionFit,
-    "regression.Pointwise": Pointwise,
+    "regression.Pointwise": PointwiseEstimates,
     "regression.Problem": GLMProblem,
     "regression.Product": Product,
     "regression.Random": RandomPart,

@@ -12,6 +12,7 @@ from jfda.basis._penalties import (
     Penalty,
 )
 from jfda.basis._splines import BSplineBasis, PSplineBasis
+from jfda.basis._surface import Surface
 
 __all__ = [
     "BSplineBasis",
@@ -25,4 +26,5 @@ __all__ = [
     "LegendreBasis",
     "PSplineBasis",
     "Penalty",
+    "Surface",
 ]

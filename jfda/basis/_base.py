@@ -38,7 +38,12 @@ _COARSEST = 0.02
 
 
 class Basis(Pytree):
-    """A family of `n_basis` functions on an interval. Call it to evaluate them."""
+    """A family of `n_basis` functions on an interval. Call it to evaluate them.
+
+    Attributes:
+        n_basis: The number of functions.
+        periodic: Whether they repeat beyond the domain.
+    """
 
     _domain: Any
     n_basis: int = static()

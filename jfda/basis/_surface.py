@@ -9,7 +9,13 @@ from jfda.basis._curves import Curves
 
 
 class Surface(Pytree):
-    """A function of s and t in a tensor-product basis. Call it to evaluate it on a grid."""
+    """A function of s and t in a tensor-product basis. Call it to evaluate it on a grid.
+
+    Attributes:
+        s_basis: The L functions along s.
+        t_basis: The K functions along t.
+        coefficients: (L, K).
+    """
 
     s_basis: Basis
     t_basis: Basis

@@ -2,12 +2,15 @@
 
 from jfda._core.inputs.dataset import Dataset
 from jfda.datasets._bundled import gait, growth
-from jfda.datasets._derivatives import simulate_derivatives
-from jfda.datasets._heart_rate import simulate_heart_rate
-from jfda.datasets._longitudinal import simulate_longitudinal
+from jfda.datasets._derivatives import DerivativeSimulation, simulate_derivatives
+from jfda.datasets._heart_rate import HeartRateSimulation, simulate_heart_rate
+from jfda.datasets._longitudinal import LongitudinalSimulation, simulate_longitudinal
 
 __all__ = [
     "Dataset",
+    "DerivativeSimulation",
+    "HeartRateSimulation",
+    "LongitudinalSimulation",
     "gait",
     "growth",
     "simulate_derivatives",

@@ -8,7 +8,14 @@ from jfda._core.inputs import checks
 
 
 class DerivativeSimulation(NamedTuple):
-    """Two simulated variables on the times `t`. The other arrays are (2, n, p)."""
+    """Two simulated variables, with the truth behind them.
+
+    Attributes:
+        y: (2, n, p), the observations.
+        t: (p,), their times.
+        curves: (2, n, p), the true curves.
+        derivatives: (2, n, p), their true slopes.
+    """
 
     y: np.ndarray
     t: np.ndarray

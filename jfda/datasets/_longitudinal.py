@@ -8,15 +8,24 @@ from jfda._core.inputs import checks
 
 
 class LongitudinalSimulation(NamedTuple):
-    """Simulated visits, one to a row. `y` is `fixed + random` plus noise."""
+    """Simulated visits, one to a row.
+
+    Attributes:
+        x: The predictors by name: curves, (n, p), and scalars, (n,).
+        y: (n,), the response, which is `fixed + random` plus noise.
+        t: (p,), the curves' times.
+        groups: (n,), each visit's subject.
+        inputs: (n,), the time of each visit.
+        relevant: The names in `x` that have an effect.
+        fixed: (n,), the true effect of the predictors.
+        random: (n,), that of the subject.
+    """
 
     x: dict[str, np.ndarray]
     y: np.ndarray
     t: np.ndarray
     groups: np.ndarray
-    #: The time of each visit.
     inputs: np.ndarray
-    #: The names in `x` that have an effect.
     relevant: tuple[str, ...]
     fixed: np.ndarray
     random: np.ndarray

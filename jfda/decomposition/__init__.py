@@ -9,9 +9,10 @@ if _typing.TYPE_CHECKING:
     from jfda.decomposition._fpca.derivative import derivative_fpca
     from jfda.decomposition._fpca.multivariate import multivariate_fpca
     from jfda.decomposition._joint.api import joint_fpca
+    from jfda.decomposition._joint.deletion import BasisSelection
     from jfda.decomposition._joint.result import JointFPCAFit
     from jfda.decomposition._multilevel.api import multilevel_fpca
-    from jfda.decomposition._multilevel.result import Level, MultilevelFPCAFit, MultilevelScores
+    from jfda.decomposition._multilevel.result import FPCALevel, MultilevelFPCAFit, MultilevelScores
     from jfda.decomposition._penalized.api import penalized_fpca
     from jfda.decomposition._shared.result import FPCAFit
 else:
@@ -22,9 +23,10 @@ else:
             "_fpca.derivative": "derivative_fpca",
             "_fpca.multivariate": "multivariate_fpca",
             "_joint.api": "joint_fpca",
+            "_joint.deletion": "BasisSelection",
             "_joint.result": "JointFPCAFit",
             "_multilevel.api": "multilevel_fpca",
-            "_multilevel.result": "Level MultilevelFPCAFit MultilevelScores",
+            "_multilevel.result": "FPCALevel MultilevelFPCAFit MultilevelScores",
             "_penalized.api": "penalized_fpca",
             "_shared.result": "FPCAFit",
         },
@@ -32,9 +34,10 @@ else:
 
 
 __all__ = [
+    "BasisSelection",
     "FPCAFit",
+    "FPCALevel",
     "JointFPCAFit",
-    "Level",
     "MultilevelFPCAFit",
     "MultilevelScores",
     "derivative_fpca",

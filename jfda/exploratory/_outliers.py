@@ -43,15 +43,16 @@ class OutlyingCurves(Fit):
     """The functional boxplot of some curves, and which of them are odd.
 
     Attributes:
-        magnitude: True for a curve that crosses a fence.
-        shape: True for a curve whose `shape_score` is above 1.
-        shape_score: How far a curve, less its own level, is from the usual course or the usual
-            steps, as a multiple of the limit.
-        depth: Each curve's modified band depth.
-        median: The deepest curve's values at `t`.
+        magnitude: (n,), True for a curve that crosses a fence.
+        shape: (n,), True for a curve whose `shape_score` is above 1.
+        shape_score: (n,), how far a curve, less its own level, is from the usual course or the
+            usual steps, as a multiple of the limit.
+        depth: (n,), each curve's modified band depth.
+        median: (p,), the deepest curve's values at `t`.
         median_index: That curve's row.
-        central_band: The lowest and the highest values of the deeper half of the curves.
-        fences: That band, widened on each side by `factor` times its width.
+        central_band: The lowest and the highest values of the deeper half, (p,) each.
+        fences: That band, widened on each side by `factor` times its width. They are NaN at a
+            time when too few central curves are observed, or when these all agree.
         status: A `Status`.
     """
 

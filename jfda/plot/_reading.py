@@ -9,7 +9,7 @@ from jfda._core.inputs.sample import read_sample
 from jfda._core.results.summary import count
 from jfda._core.runtime.precision import is_traced
 from jfda.basis import Curves
-from jfda.decomposition import FPCAFit, Level
+from jfda.decomposition import FPCAFit, FPCALevel
 from jfda.decomposition._joint.result import JointFPCAFit
 
 _OF_LEVELS = "scree", "modes", "scores", "covariance"
@@ -29,7 +29,7 @@ def require_kind(fit: Any, kinds: Any, plot: str, wanted: str) -> None:
 
 
 def require_fpca(fit: Any, plot: str) -> None:
-    kinds = (FPCAFit, Level) if plot in _OF_LEVELS else FPCAFit
+    kinds = (FPCAFit, FPCALevel) if plot in _OF_LEVELS else FPCAFit
     wanted = "the result of an FPCA, such as jfda.fpca(y, t)"
     levels = ", or .between or .within of a multilevel one" * (plot in _OF_LEVELS)
     require_kind(fit, kinds, plot, wanted + levels)

@@ -24,7 +24,7 @@ _MOST_POINTS = 1001
 
 
 class ElasticDistance(NamedTuple):
-    """Distances from each curve of `a`, in rows, to each of `b`.
+    """Distances from each curve of `a`, in rows, to each of `b`: (len(a), len(b)).
 
     Attributes:
         amplitude: The L2 distance between the square-root slopes, after the best warp h.

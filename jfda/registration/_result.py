@@ -71,7 +71,7 @@ class RegistrationFit(Fit):
         curves: The aligned curves, smoothed, as `Curves`.
         template: The given template, or else the mean of the aligned curves. For "elastic" that is
             the Karcher mean.
-        shifts: For "shift", each curve's, with warp_i(t) = t + shift_i; else None.
+        shifts: For "shift", each curve's, (n,), with warp_i(t) = t + shift_i; else None.
         amplitude_variance: The integrated variance of `curves`.
         phase_variance: That of the template, when it is given each curve's timing.
         status: A `Status`.

@@ -36,10 +36,10 @@ class CrossValidation(Fit):
     """Predictions for rows that their fits did not see.
 
     Attributes:
-        predictions: Each row's mean response, from the fit without its fold.
+        predictions: (n,), each row's mean response, from the fit without its fold.
         score: The mean deviance of those, which for a Gaussian response is the mean squared error,
             and for two classes twice the log loss. It is weighted, if the rows are.
-        folds: Each row's fold, counted from 0.
+        folds: (n,), each row's fold, counted from 0.
         status: The first `Status` among the folds that is not OK, if any.
     """
 

@@ -17,7 +17,7 @@ if _typing.TYPE_CHECKING:
     from jfda.smoothing._robust.result import RobustSmoothFit
     from jfda.smoothing._spline.api import smooth
     from jfda.smoothing._spline.bi_resolution import BiResolutionFit, bi_resolution
-    from jfda.smoothing._spline.result import SmoothFit
+    from jfda.smoothing._spline.result import Probe, SmoothFit
 else:
     __getattr__, __dir__ = _lazy.on_first_use(
         __name__,
@@ -26,15 +26,15 @@ else:
             "_constrained.result": "ConstrainedSmoothFit",
             "_generalized.api": "generalized_smooth",
             "_generalized.result": "GeneralizedSmoothFit",
-            "_robust.api": "robust_smooth",
-            "_robust.result": "RobustSmoothFit",
             "_local.api": "local_polynomial",
             "_local.result": "LocalPolynomialFit",
             "_mean.api": "smooth_mean",
             "_mean.result": "MeanFit",
+            "_robust.api": "robust_smooth",
+            "_robust.result": "RobustSmoothFit",
             "_spline.api": "smooth",
             "_spline.bi_resolution": "BiResolutionFit bi_resolution",
-            "_spline.result": "SmoothFit",
+            "_spline.result": "Probe SmoothFit",
         },
     )
 
@@ -45,6 +45,7 @@ __all__ = [
     "GeneralizedSmoothFit",
     "LocalPolynomialFit",
     "MeanFit",
+    "Probe",
     "RobustSmoothFit",
     "SmoothFit",
     "bi_resolution",

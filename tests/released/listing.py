@@ -18,7 +18,7 @@ LISTING = Path(__file__).with_name("public.json")
 MODULES = (
     "jfda",
     *(f"jfda.{name}" for name in ("basis", "smoothing", "decomposition", "regression", "kernels")),
-    "jfda.exploratory",
+    *(f"jfda.{name}" for name in ("registration", "exploratory")),
     *(f"jfda.{name}" for name in ("streaming", "io", "plot", "sklearn", "datasets", "cli")),
 )
 

@@ -32,7 +32,12 @@ _ZOOM = 1e6
 
 
 class Path(Pytree):
-    """The values of lambda that a fit tried, and the criterion at each."""
+    """The values of lambda that a fit tried, and the criterion at each.
+
+    Attributes:
+        lams: The values, along the last axis.
+        scores: The criterion at each. Less is better.
+    """
 
     lams: Float[Array, "... grid"]
     scores: Float[Array, "... grid"]

@@ -16,7 +16,13 @@ _FARTHEST = 1e30
 
 
 class Significance(NamedTuple):
-    """A chi-square or F statistic, its (numerator) degrees of freedom, and its p-value."""
+    """The outcome of a test.
+
+    Attributes:
+        statistic: A chi-square or an F statistic.
+        df: Its degrees of freedom: for F, the numerator's.
+        p_value: The chance of a statistic at least as large, if there is no effect.
+    """
 
     statistic: Array
     df: Array

@@ -20,7 +20,7 @@ from jfda.decomposition._joint.setup import frame
 from jfda.decomposition._joint.solve import estimate
 
 
-class Selection(Pytree):
+class BasisSelection(Pytree):
     """How well each pair of bases predicts a deleted curve: mean bases down, the others across.
 
     Attributes:
@@ -53,7 +53,7 @@ class Selection(Pytree):
 
 def select(
     sample: Sample, pairs: Sequence[Sequence[tuple[Basis, Basis]]], k: int, cyclic: bool
-) -> Selection:
+) -> BasisSelection:
     """Score a table of (mean basis, covariance basis) on concrete, complete curves."""
     mean_sizes = tuple(row[0][0].n_basis for row in pairs)
     sizes = tuple(basis.n_basis for _, basis in pairs[0])
@@ -73,7 +73,7 @@ def select(
                 moments[basis] = moments_of(y, columns(basis, "basis", max(sizes)), sample.dtype)
             mean_columns = columns(mean_basis, "mean_basis", max(mean_sizes))
             scores[i, j], settled[i, j] = _score(y, moments[basis], mean_columns, k, cyclic)
-    return Selection(
+    return BasisSelection(
         mean_sizes=mean_sizes, sizes=sizes, scores=jnp.asarray(scores), settled=jnp.asarray(settled)
     )
 

@@ -11,7 +11,7 @@ from jfda._core.results.summary import count, figure
 from jfda._core.runtime.precision import precise
 from jfda._core.runtime.pytree import static
 from jfda.basis import Curves
-from jfda.decomposition._joint.deletion import Selection
+from jfda.decomposition._joint.deletion import BasisSelection
 from jfda.decomposition._shared.result import FPCAFit
 
 
@@ -28,7 +28,7 @@ class JointFPCAFit(FPCAFit):
     method: str = static(default="joint")
     # Every fit has a drift. The default is there because the fields before it have theirs.
     drift: Array | Any = None
-    selection: Selection | None = None
+    selection: BasisSelection | None = None
 
     @precise
     def inverse_transform(self, scores: ArrayLike) -> Curves:

@@ -21,7 +21,7 @@ from jfda.decomposition._face.plan import FacePlan, Solved
 from jfda.decomposition._face.solve import FaceSolution
 from jfda.decomposition._multilevel import scores, solve
 from jfda.decomposition._multilevel.model import MultilevelModel, centred, less_shifts, projected
-from jfda.decomposition._multilevel.result import Level, scaled
+from jfda.decomposition._multilevel.result import FPCALevel, scaled
 from jfda.decomposition._multilevel.setup import Incomplete, visit_weights
 from jfda.decomposition._shared.components import count_for, read_count
 from jfda.decomposition._shared.conditional import checked
@@ -145,10 +145,10 @@ def _count(face: FaceSolution, k: int | None, limits: dict[str, int], plan: Face
 
 def _level(
     face: FaceSolution, modes: Curves, found: Any, k: int, plan: FacePlan, mean: Curves, status: Any
-) -> Level:
+) -> FPCALevel:
     parts = _components(face, plan.face_grid.geometry, k=k)
     values, shares, variance, functions = on_device(parts)
-    return Level(
+    return FPCALevel(
         status=status,
         mean=mean,
         eigenfunctions=_moved(functions, plan, mean),

@@ -24,16 +24,16 @@ from jfda.decomposition._multilevel.scores import Earlier
 from jfda.decomposition._multilevel.setup import read_visits
 
 
-class Level(Fit):
+class FPCALevel(Fit):
     """The principal components between subjects, or within them, in the convention of `fpca`.
 
     Attributes:
         mean: The mean of all curves.
         eigenfunctions: `Curves` of shape (k,).
-        eigenvalues: Those of this level's covariance operator.
-        scores: A row for each subject, in the order of `subjects`, or one for each curve.
-        explained_variance_ratio: Each eigenvalue's share of all of this level's.
-        variance: Their sum, kept or not.
+        eigenvalues: (k,), those of this level's covariance operator.
+        scores: (subjects, k), in the order of `subjects`, or within them (n, k).
+        explained_variance_ratio: (k,), each eigenvalue's share of `variance`.
+        variance: The sum of all of this level's eigenvalues, kept or not.
         lam: The smoothing parameter of this level's covariance.
     """
 
@@ -49,6 +49,7 @@ class Level(Fit):
 
     @property
     def n_components(self) -> int:
+        """The number of components that were kept, k."""
         return self.eigenvalues.shape[-1]
 
     def covariance(self, s: Times, t: Times | None = None) -> Array:
@@ -80,7 +81,12 @@ class Level(Fit):
 
 
 class MultilevelScores(NamedTuple):
-    """A row for each subject, in the sorted order of their ids, and a row for each curve."""
+    """The scores of new curves at both levels.
+
+    Attributes:
+        between: (subjects, k), in the sorted order of the new curves' ids.
+        within: (n, l), a row for each curve.
+    """
 
     between: Float[Array, "subjects k"]
     within: Float[Array, "n l"]
@@ -91,19 +97,19 @@ class MultilevelFPCAFit(Fit):
 
     Attributes:
         mean: The smoothed mean, a single `Curves`.
-        between: The `Level` of the subjects.
-        within: The `Level` of the curves about their subject's.
+        between: The `FPCALevel` of the subjects.
+        within: The `FPCALevel` of the curves about their subject's.
         noise_variance: The variance of the white noise on each observation.
         visit_effects: `Curves` with each visit's shift from the mean, or None.
         subjects: The sorted ids.
-        visits: The sorted names of the visits.
+        visits: The sorted names of the visits, in the order of `visit_effects`.
         basis_limited: As in `FPCAFit`.
         status: A `Status`.
     """
 
     mean: Curves
-    between: Level
-    within: Level
+    between: FPCALevel
+    within: FPCALevel
     noise_variance: Float[Array, ""]
     visit_effects: Curves | None
     subjects: tuple[Any, ...] = static()

@@ -119,6 +119,7 @@ class FPCAFit(Fit):
 
     @property
     def n_components(self) -> int:
+        """The number of components that were kept, k."""
         return self.eigenvalues.shape[-1]
 
     @property

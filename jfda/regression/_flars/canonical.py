@@ -19,10 +19,15 @@ from jfda.regression._flars.solve import correlate
 
 
 class CanonicalCorrelation(Fit):
-    """The correlation, and the combination of the predictors that reaches it."""
+    """The correlation, and the combination of the predictors that reaches it.
+
+    Attributes:
+        correlation: The penalised canonical correlation with the response.
+        scores: (n,), that combination for each row, centred. Its variance plus its penalty is 1.
+        lam: The smoothing parameter that the curves share.
+    """
 
     correlation: Float[Array, ""]
-    #: That combination for each row, centred. Its variance plus its penalty is 1.
     scores: Float[Array, " n"]
     lam: Float[Array, ""]
     _candidates: Candidates

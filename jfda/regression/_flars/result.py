@@ -20,24 +20,30 @@ from jfda.regression._terms.steps import light
 
 
 class FLARSPath(Pytree):
-    """One entry for each step, from step 1. Candidates are numbered as in `FLARSFit.names`."""
+    """One entry for each step, from step 1. Candidates are numbered as in `FLARSFit.names`.
 
-    #: The candidate that entered, or -1 once none was left.
+    Attributes:
+        entered: The candidate that entered, or -1 once none was left.
+        active: (steps, candidates), True for those in the model after the step.
+        distance: The standard deviation of the step's change to the fitted values.
+        correlation: That of the step's direction with the residual that it left.
+        cd: Correlation times distance.
+        lams: The step's smoothing parameter.
+        rss: The residual sum of squares after the step.
+        df: With stop="cp", the degrees of freedom without the intercept's; else None.
+        cp: With stop="cp", Mallows' Cp; else None.
+        cv_rmse: With stop="cv", the root mean square of the held-out errors; else None.
+    """
+
     entered: Int[Array, " steps"]
-    #: The candidates in the model after the step.
     active: Bool[Array, "steps candidates"]
-    #: The standard deviation of the step's change to the fitted values.
     distance: Float[Array, " steps"]
-    #: The correlation of the step's direction with the residual that it left.
     correlation: Float[Array, " steps"]
-    #: Correlation times distance.
     cd: Float[Array, " steps"]
     lams: Float[Array, " steps"]
     rss: Float[Array, " steps"]
-    #: With stop="cp": degrees of freedom, without the intercept's, and Mallows' Cp.
     df: Float[Array, " steps"] | None
     cp: Float[Array, " steps"] | None
-    #: With stop="cv": the root mean square of the held-out errors.
     cv_rmse: Float[Array, " steps"] | None
 
 

@@ -86,7 +86,7 @@ class GLMFit(Fit):
         return {t.name: t.levels for t in self._terms if isinstance(t, Categorical)}
 
     @property
-    def coarse(self) -> Bool[Array, ""] | np.bool_:
+    def basis_limited(self) -> Bool[Array, ""] | np.bool_:
         """Whether a transform kept a default basis that is too small for its curves' detail."""
         flags = [
             t.coarse for t in self._terms if isinstance(t, Functional) and t.coarse is not None

@@ -17,7 +17,10 @@ from jfda._core.runtime.pytree import Pytree, static
 class Roc(NamedTuple):
     """The rates when probabilities at or above each threshold count as successes.
 
-    The first threshold is infinite, and each row adds one. Tied rows repeat a point.
+    Attributes:
+        false_positive_rate: (n + 1,), the share of failures that count as successes.
+        true_positive_rate: (n + 1,), the share of successes that do.
+        thresholds: (n + 1,). The first is infinite, and each row adds one. Ties repeat a point.
     """
 
     false_positive_rate: Float[Array, " n+1"]
@@ -31,7 +34,12 @@ class Roc(NamedTuple):
 
 
 class ClassificationTable(Pytree):
-    """`counts[observed, predicted]` sums the rows' weights, in the order of `classes`."""
+    """Observed against predicted classes.
+
+    Attributes:
+        counts: (2, 2). `counts[observed, predicted]` sums the rows' weights.
+        classes: The labels of failure and success, which is the order on both axes.
+    """
 
     counts: Float[Array, "2 2"]
     classes: tuple[Any, ...] = static()

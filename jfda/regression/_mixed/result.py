@@ -47,7 +47,12 @@ class KnownVisits(NamedTuple):
 
 
 class RandomEffect(NamedTuple):
-    """The posterior of subjects' own effects, without the noise."""
+    """The posterior of subjects' own effects, without the noise.
+
+    Attributes:
+        mean: (n,), for each row that was asked for.
+        variance: (n,).
+    """
 
     mean: Float[Array, " n"]
     variance: Float[Array, " n"]

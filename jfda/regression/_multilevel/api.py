@@ -25,13 +25,12 @@ from jfda.regression._multilevel.sums import reduce
 from jfda.regression._pointwise.contrasts import contrasts_of
 from jfda.regression._pointwise.result import effects
 from jfda.regression._pointwise.setup import (
-    INTERCEPT,
     Smoothing,
     read_responses,
     require_independent,
 )
 from jfda.regression._terms import predictors
-from jfda.regression._terms.base import Categorical, Term
+from jfda.regression._terms.base import INTERCEPT, Categorical, Term
 
 
 @estimator

@@ -13,7 +13,7 @@ from jfda._core.runtime.precision import namespace
 from jfda._core.runtime.pytree import static
 from jfda._types import Predictors
 from jfda.basis import Curves
-from jfda.regression._multilevel.solve import Pointwise
+from jfda.regression._multilevel.solve import PointwiseEstimates
 from jfda.regression._pointwise.result import SmoothedEffects
 from jfda.regression._terms import predictors
 from jfda.regression._terms.labels import in_order_of
@@ -36,7 +36,7 @@ class MultilevelRegressionFit(SmoothedEffects):
 
     random_effects: dict[str, Curves]
     subjects: tuple[Any, ...] = static()
-    pointwise: Pointwise
+    pointwise: PointwiseEstimates
     #: For the standardised columns, of which those in `_random_columns` have random effects.
     _fixed: Float[Array, "d K"]
     _random: Float[Array, "q m K"]

@@ -42,14 +42,14 @@ _WIDEST = 12.0
 _LEAST_NOISE = 1e-3
 
 
-class Pointwise(Pytree):
+class PointwiseEstimates(Pytree):
     """The mixed model at each of the p times, unsmoothed. The intercept comes first.
 
     Attributes:
-        fixed: (p, d), NaN where the data do not determine it.
-        stderr: (p, d), under the model, as lme4 gives them.
-        random_covariance: (p, q, q).
-        noise_variance: (p,).
+        fixed: (p, d), the fixed effects, with NaN where the data do not determine them.
+        stderr: (p, d), their standard errors under the model, as lme4 gives them.
+        random_covariance: (p, q, q), of a subject's intercept and slopes.
+        noise_variance: (p,), of a curve about its subject's.
         reml_deviance: (p,), minus twice the restricted log-likelihood.
     """
 
@@ -142,7 +142,7 @@ def _influences(fit: _Profile, contrast: Float[Array, " d"]) -> tuple[Array, Arr
 
 
 class MultilevelSolution(NamedTuple):
-    pointwise: Pointwise
+    pointwise: PointwiseEstimates
     #: The user's contrasts, and the tests of the intercept and of each term.
     effects: Smoothed
     tests: list[Significance]
@@ -194,7 +194,7 @@ def solve(
     noise, units = fit.noise * size**2, contrasts / lengths[:-1]
     log_units = (sums.values - d) * jnp.log(size) - jnp.log(jnp.diagonal(contrasts)).sum()
     errors = jnp.sum(units @ fit.inverse * units, axis=2) * noise[:, None]
-    pointwise = Pointwise(
+    pointwise = PointwiseEstimates(
         fixed=jnp.where(determined, series.estimates, jnp.nan)[:-1].T,
         stderr=jnp.where(determined[:-1].T, safe_sqrt(errors) * lengths[:-1, 0], jnp.nan),
         random_covariance=noise[:, None, None] * to_user @ to_user.mT,

@@ -21,9 +21,9 @@ from jfda._core.runtime.pytree import freeze, thaw
 from jfda.basis import Curves
 from jfda.basis._internal import TimePoints
 from jfda.regression._pointwise import band
-from jfda.regression._pointwise.setup import INTERCEPT, Smoothing
+from jfda.regression._pointwise.setup import Smoothing
 from jfda.regression._pointwise.smooth import Smoothed
-from jfda.regression._terms.base import Categorical, Term
+from jfda.regression._terms.base import INTERCEPT, Categorical, Term
 
 
 class SmoothedEffects(Fit):

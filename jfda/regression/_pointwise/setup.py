@@ -11,10 +11,10 @@ from jfda._core.inputs.sample import Sample, read_sample
 from jfda._core.runtime.precision import HostArray
 from jfda.basis import Basis
 from jfda.basis._internal import b_splines, distinct_times, read_penalty
+from jfda.regression._terms.base import constant_error, require_no_intercept
 from jfda.regression._terms.labels import row_order
 from jfda.smoothing._linear.grid import Grid, set_up
 
-INTERCEPT = "intercept"
 #: The default basis has a knot at each time, up to this many.
 _MOST_BREAKS = 98
 
@@ -38,8 +38,7 @@ class Smoothing(NamedTuple):
 
 def read_responses(x: dict[str, Any], y: Any, t: Any, mask: Any) -> Sample:
     """The curves, in the order of the predictors' rows, and with their gaps found."""
-    if INTERCEPT in x:
-        raise ValueError(f"x has a predictor named {INTERCEPT!r}, but the fit adds one. Drop it")
+    require_no_intercept(x)
     y, t, mask = curves_taken(y, t, mask, row_order(x, y, "y"))
     sample = read_sample(y, t, mask).with_gaps()
     sample.require_points()
@@ -54,7 +53,7 @@ def require_independent(terms: Any, blocks: list[Any]) -> None:
             return
         design = np.column_stack([design, block])  # type: ignore[list-item]
         if not block.any():
-            raise ValueError(f"{term.label} is constant, so it repeats the intercept. Drop it")
+            raise constant_error(term)
         if np.linalg.matrix_rank(design, rtol=1e-5) < design.shape[1]:
             earlier = checks.listing([repr(other.name) for other in terms[:i]], "predictor")
             raise ValueError(

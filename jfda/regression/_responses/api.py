@@ -16,12 +16,12 @@ from jfda._types import Number
 from jfda.basis import Basis, Curves
 from jfda.basis._internal import Surface, read_penalty
 from jfda.regression._responses.coverage import warn_of_unobserved
-from jfda.regression._responses.result import INTERCEPT, ResponseFit, at_zero, roughness_of, viewed
+from jfda.regression._responses.result import ResponseFit, at_zero, roughness_of, viewed
 from jfda.regression._responses.ridges import Design
 from jfda.regression._responses.setup import coordinates, filled
 from jfda.regression._responses.solve import ResponseSolution, solve
 from jfda.regression._terms import predictors
-from jfda.regression._terms.base import Term
+from jfda.regression._terms.base import INTERCEPT, Term, constant_error, require_no_intercept
 from jfda.regression._terms.functional import Functional
 
 Lam: TypeAlias = Number | Literal["cv"]
@@ -46,8 +46,7 @@ def fit_responses(
     """Fit `y`, from `read_curves`. `x_options` are the curves' times, basis, penalty and mask."""
     if not x:
         raise ValueError("x has no predictors. For the mean alone, use smooth_mean")
-    if INTERCEPT in x:
-        raise ValueError(f"x has a predictor named {INTERCEPT!r}, but the fit adds one. Drop it")
+    require_no_intercept(x)
     values = y.coefficients if isinstance(y, Curves) else y.y
     dtype = predictors.common_dtype(values, *x.values())
     terms, blocks = predictors.read_terms(
@@ -55,7 +54,7 @@ def fit_responses(
     )
     for term in terms:
         if not term.width:
-            raise _constant(term)
+            raise constant_error(term)
     choices = _read_choices(lam, terms)
     if checks.option(gaps, "gaps", GAPS) == "fill" and not isinstance(y, Curves):
         y = filled(y, basis)
@@ -153,10 +152,6 @@ def _log_units(terms: Sequence[Term], t_unit: Any) -> list[Any]:
     return units
 
 
-def _constant(term: Term) -> ValueError:
-    return ValueError(f"{term.label} is constant, so it repeats the intercept. Drop it")
-
-
 def _require_independent(terms: Sequence[Term], found: ResponseSolution) -> None:
     """Name the first predictor that adds nothing, and those that it repeats."""
     if is_traced(found) or not holds(found.dependent):
@@ -166,7 +161,7 @@ def _require_independent(terms: Sequence[Term], found: ResponseSolution) -> None
     column = int(np.argmax(np.asarray(found.dependent)))
     term = owners[column - 1]
     if not design[:, spans[term.name]].any():
-        raise _constant(term)
+        raise constant_error(term)
     free = np.concatenate([getattr(t, "roughness", np.zeros(t.width)) for t in terms]) == 0
     if free.sum() >= len(design):
         raise ValueError(

@@ -1,16 +1,26 @@
 """Curves regressed on scalars and categories: functional ANOVA."""
 
 from collections.abc import Sequence
+from typing import Literal, TypeAlias, get_args
 
+import jax.numpy as jnp
+from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from jfda._core.inputs import checks
+from jfda._core.results import bands
 from jfda._core.results.entry import estimator
 from jfda._types import BasisLike, CurvesLike, PenaltyLike, PerName, Predictors, Times
 from jfda.basis import Curves
+from jfda.basis._internal import TimePoints
+from jfda.regression._responses import pooled
 from jfda.regression._responses.api import Gaps, Lam, fit_responses
-from jfda.regression._responses.result import ResponseFit
+from jfda.regression._responses.pooled import PermutationTest
+from jfda.regression._responses.result import ResponseFit, is_whole
 from jfda.regression._responses.setup import read_curves
 from jfda.regression._terms import predictors
+
+Method: TypeAlias = Literal["robust", "pooled"]
 
 
 class FunctionOnScalarFit(ResponseFit):
@@ -28,6 +38,69 @@ class FunctionOnScalarFit(ResponseFit):
     def predict(self, x: Predictors) -> Curves:
         """The mean curve for each new row."""
         return self._predict(x)
+
+    def stderr(self, name: str, t: TimePoints, *, method: Method = "robust") -> Float[Array, "..."]:
+        """The standard error of a coefficient, or of the "intercept", in its shape at `t`.
+
+        Each curve may have its own spread, correlation and gaps. The bias of smoothing is included,
+        by comparison with a fit that smooths less. "pooled" instead gives complete curves one
+        covariance and takes lambda as known.
+        """
+        if not self._is_pooled(method):
+            return super().stderr(name, t)
+        return bands.stderr(self._pooled_loadings(self._coefficient(name, t)[1], t))
+
+    def band(
+        self,
+        name: str,
+        t: TimePoints,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        *,
+        method: Method = "robust",
+    ) -> tuple[Array, Array]:
+        """Lower and upper limits, for each time in `t` or for all of one curve's at once.
+
+        They surround a fit that smooths less, and always hold the estimate. `method` is as in
+        `stderr`.
+        """
+        if not self._is_pooled(method):
+            return super().band(name, t, level, simultaneous)
+        estimate, contrasts = self._coefficient(name, t)
+        loadings, whole = self._pooled_loadings(contrasts, t), is_whole(simultaneous, t)
+        return pooled.band(estimate, loadings, bands.read_level(level), self._residual_df(), whole)
+
+    def permutation_test(
+        self,
+        name: str | None = None,
+        *,
+        n_permutations: int = 999,
+        seed: int | Array = 0,
+        method: Method = "robust",
+    ) -> PermutationTest:
+        """Test that one predictor, or with no `name` every one, has no effect at any time.
+
+        The statistic is F, from sums of squares added over time, and the predictor's own lambda
+        does not enter. The residual curves from the predictors that stay get random signs, so
+        groups may differ in size, spread and gaps. "pooled" permutes them instead, as in Freedman
+        and Lane (1983), which needs one covariance. `seed` is an integer or a JAX key.
+        """
+        if not self._is_pooled(method):
+            return super().permutation_test(name, n_permutations=n_permutations, seed=seed)
+        test = self._read_test(name, n_permutations, seed)
+        return pooled.permute(self._solution.design, self._solution.centred, *test)
+
+    def _is_pooled(self, method: str) -> bool:
+        """A fit from a file of format 1 holds enough for that method alone."""
+        asked = checks.option(method, "method", get_args(Method)) == "pooled"
+        if asked and self._solution.cells is not None:
+            raise ValueError("method='pooled' is for complete curves. Leave method out")
+        return asked or self._solution.spectrum is None
+
+    def _pooled_loadings(self, contrasts: Array, t: TimePoints) -> Float[Array, "... r"]:
+        rows = pooled.error_curves(self._solution, self._transform, jnp.atleast_2d(contrasts.T))
+        found = Curves(self.intercept.basis, rows if contrasts.ndim > 1 else rows[0])(t)
+        return jnp.moveaxis(found, contrasts.ndim - 1, -1)
 
 
 @estimator

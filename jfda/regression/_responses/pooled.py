@@ -18,7 +18,13 @@ _BATCH = 2**21
 
 
 class PermutationTest(NamedTuple):
-    """An F statistic for whole curves, its p-value, and its value under each permutation."""
+    """The outcome of a test on whole curves.
+
+    Attributes:
+        statistic: F, from sums of squares added over time.
+        p_value: The chance of a statistic at least as large, if there is no effect.
+        null: (n_permutations,), the statistic in each draw.
+    """
 
     statistic: Array
     p_value: Array

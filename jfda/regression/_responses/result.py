@@ -1,7 +1,7 @@
 """What the results of regressions with curves as responses share."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,6 @@ from jfda._core.runtime.padding import in_host_memory
 from jfda._core.runtime.precision import namespace, to_dtype
 from jfda.basis import Curves
 from jfda.basis._internal import TimePoints
-from jfda.regression._responses import pooled
 from jfda.regression._responses.cells import Cells
 from jfda.regression._responses.errors import Errors, Evidence, errors, limits, root_mean_square
 from jfda.regression._responses.flips import flip
@@ -25,11 +24,8 @@ from jfda.regression._responses.pooled import PermutationTest
 from jfda.regression._responses.ridges import Design
 from jfda.regression._responses.solve import ResponseSolution, padded
 from jfda.regression._terms import predictors
-from jfda.regression._terms.base import Categorical, Term
+from jfda.regression._terms.base import INTERCEPT, Categorical, Term
 from jfda.regression._terms.functional import Functional
-
-INTERCEPT = "intercept"
-Method: TypeAlias = Literal["robust", "pooled"]
 
 
 class ResponseFit(Fit):
@@ -54,75 +50,48 @@ class ResponseFit(Fit):
         """Each category's levels. The first is the baseline, and the rest have coefficients."""
         return {term.name: term.levels for term in self._terms if isinstance(term, Categorical)}
 
-    def stderr(self, name: str, t: TimePoints, *, method: Method = "robust") -> Float[Array, "..."]:
+    def stderr(self, name: str, t: TimePoints) -> Float[Array, "..."]:
         """The standard error at `t` of a scalar's or a category's coefficient, or the "intercept".
 
-        Each curve may have its own spread, correlation and gaps. The bias of smoothing is included,
-        by comparison with a fit that smooths less. "pooled" instead gives complete curves one
-        covariance and takes lambda as known.
+        It has the shape of that coefficient at `t`. Each curve may have its own spread, correlation
+        and gaps. The bias of smoothing is included, by comparison with a fit that smooths less.
         """
         estimate, contrasts = self._coefficient(name, t)
-        if self._is_pooled(method):
-            return bands.stderr(self._pooled_loadings(contrasts, t))
         return root_mean_square(estimate, self._errors(contrasts, t, 0.5, False))
 
     def band(
-        self,
-        name: str,
-        t: TimePoints,
-        level: float = 0.95,
-        simultaneous: bool = False,
-        *,
-        method: Method = "robust",
+        self, name: str, t: TimePoints, level: float = 0.95, simultaneous: bool = False
     ) -> tuple[Array, Array]:
         """Lower and upper limits, for each time in `t` or for all of one curve's at once.
 
-        They surround a fit that smooths less, and always hold the estimate. `method` is as in
-        `stderr`.
+        They surround a fit that smooths less, and always hold the estimate.
         """
         estimate, contrasts = self._coefficient(name, t)
-        whole = bool(simultaneous) and checks.raw_times(t, "t").ndim > 0
-        if self._is_pooled(method):
-            loadings, level = self._pooled_loadings(contrasts, t), bands.read_level(level)
-            return pooled.band(estimate, loadings, level, self._residual_df(), whole)
-        return limits(estimate, self._errors(contrasts, t, level, whole))
+        return limits(estimate, self._errors(contrasts, t, level, is_whole(simultaneous, t)))
 
     def permutation_test(
-        self,
-        name: str | None = None,
-        *,
-        n_permutations: int = 999,
-        seed: int | Array = 0,
-        method: Method = "robust",
+        self, name: str | None = None, *, n_permutations: int = 999, seed: int | Array = 0
     ) -> PermutationTest:
         """Test that one predictor, or with no `name` every one, has no effect at any time.
 
         The statistic is F, from sums of squares added over time, and the predictor's own lambda
         does not enter. The residual curves from the predictors that stay get random signs, so
-        groups may differ in size, spread and gaps. "pooled" permutes them instead, as in Freedman
-        and Lane (1983), which needs one covariance. `seed` is an integer or a JAX key.
+        groups may differ in size, spread and gaps. `seed` is an integer or a JAX key.
         """
-        found, spans = self._solution, predictors.spans(self._terms)
-        everything = slice(1, found.design.shape[1])
+        test = self._read_test(name, n_permutations, seed)
+        return flip(self._evidence(), *test)
+
+    def _read_test(self, name: Any, n_permutations: Any, seed: Any) -> tuple[Any, int, int, int]:
+        """The random key, the span of the tested columns, and the number of permutations."""
+        spans = predictors.spans(self._terms)
+        everything = slice(1, self._solution.design.shape[1])
         span = everything if name is None else spans[checks.option(name, "name", spans)]
         count = checks.integer(n_permutations, "n_permutations", 1)
         keyed = isinstance(seed, jax.Array) and (
             seed.ndim or jnp.issubdtype(seed.dtype, jax.dtypes.prng_key)
         )
-        key: Any = seed if keyed else jax.random.key(checks.integer(seed, "seed"))
-        if self._is_pooled(method):
-            return pooled.permute(found.design, found.centred, key, span.start, span.stop, count)
-        return flip(self._evidence(), key, span.start, span.stop, count)
-
-    def _is_pooled(self, method: str) -> bool:
-        """A fit of scalars from a file of format 1 holds enough for that method alone."""
-        asked = checks.option(method, "method", get_args(Method)) == "pooled"
-        curves = any(isinstance(term, Functional) for term in self._terms)
-        if asked and (curves or self._solution.cells is not None):
-            raise ValueError(
-                "method='pooled' is for complete curves regressed on scalars. Leave method out"
-            )
-        return asked or (self._solution.spectrum is None and not curves)
+        key = seed if keyed else jax.random.key(checks.integer(seed, "seed"))
+        return key, span.start, span.stop, count
 
     def _residual_df(self) -> int:
         """The curves less the columns that no penalty restrains."""
@@ -174,11 +143,6 @@ class ResponseFit(Fit):
             lams=found.lams,
         )
 
-    def _pooled_loadings(self, contrasts: Array, t: TimePoints) -> Float[Array, "... r"]:
-        rows = pooled.error_curves(self._solution, self._transform, jnp.atleast_2d(contrasts.T))
-        found = Curves(self.intercept.basis, rows if contrasts.ndim > 1 else rows[0])(t)
-        return jnp.moveaxis(found, contrasts.ndim - 1, -1)
-
     def _predict(self, x: Any, s: Any = None, mask: Any = None) -> Curves:
         blocks = predictors.new_columns(self._terms, x, s, mask)
         return self._curves(_joined(blocks))
@@ -196,6 +160,11 @@ class ResponseFit(Fit):
         rows = [(name, self.df[name], shown(self.lam[name])) for name in names]
         head = f"{count(len(self._solution.design), 'curve')} in {self.intercept.basis!r}"
         return [head, *table(("term", "df", "lambda"), rows)]
+
+
+def is_whole(simultaneous: bool, t: TimePoints) -> bool:
+    """Whether a band is for several times at once."""
+    return bool(simultaneous) and checks.raw_times(t, "t").ndim > 0
 
 
 def at_zero(terms: Sequence[Term]) -> Float[Array, " D"]:

@@ -20,6 +20,8 @@ ROUNDING_UNITS = 4
 PEEK = 100
 #: Text with more levels than this may be numbers that were read as text, or ids.
 _MANY_LEVELS = 12
+#: The name under which a fit reports its intercept.
+INTERCEPT = "intercept"
 
 
 class Term(Pytree):
@@ -165,3 +167,12 @@ def standardise(raw: Float[HostArray, "n width"], level: Any = 0.0) -> tuple[Arr
 @light
 def _standardised(raw: Array, centre: Array, scale: Array) -> Array:
     return (raw - centre) / scale
+
+
+def require_no_intercept(x: dict[str, Any]) -> None:
+    if INTERCEPT in x:
+        raise ValueError(f"x has a predictor named {INTERCEPT!r}, but the fit adds one. Drop it")
+
+
+def constant_error(term: Term) -> ValueError:
+    return ValueError(f"{term.label} is constant, so it repeats the intercept. Drop it")

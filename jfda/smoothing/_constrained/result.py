@@ -26,7 +26,7 @@ class ConstrainedSmoothFit(SmoothFit):
 
     Attributes:
         constraint: The names of the constraints.
-        binding: How many inequalities bind in each curve. With none, it is that of `smooth`.
+        binding: How many inequalities bind in each curve, (n,). With none, it is that of `smooth`.
     """
 
     constraint: tuple[str, ...] = static(kw_only=True)

@@ -24,8 +24,8 @@ class LocalPolynomialFit(Fit):
             One that leaves a window too few points scores infinity. A fixed one has its GCV.
         subset: The number of each curve's points behind `path`, `df` and `noise_variance`, or
             None if they use all.
-        robust_weights: With `robust_iterations`, each value's last weight, from 0 for an outlier
-            or a gap to 1; else None.
+        robust_weights: With `robust_iterations`, each value's last weight in the shape of `y`,
+            from 0 for an outlier or a gap to 1; else None.
         status: A `Status`.
     """
 

@@ -49,7 +49,12 @@ _COVARIANCE_ROUNDING = 1e-5
 
 
 class Probe(NamedTuple):
-    """A linear functional of each curve, and its standard error."""
+    """A linear functional of each curve, from `SmoothFit.probe`.
+
+    Attributes:
+        value: The curves' shape, followed by that of the probes if there are several.
+        stderr: Its standard error, in the same shape.
+    """
 
     value: Array
     stderr: Array
