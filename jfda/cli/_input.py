@@ -1,7 +1,10 @@
 """The curves that a command is given, and the line that says how they were read."""
 
 import argparse
+import contextlib
 import dataclasses
+import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,14 +12,29 @@ import numpy as np
 import jfda
 from jfda._core.inputs.dataset import Dataset
 from jfda._core.results.summary import count
+from jfda.cli._columns import Columns, find, numbers, on_offer, without_incomplete
 from jfda.cli._options import READER, given
+from jfda.cli._wording import naming_curves
 
 _DAY = 86_400
 #: Curves with more distinct times of their own than this are written at equal steps.
 _MOST_TIMES = 201
 
 
-def load(options: argparse.Namespace) -> Dataset:
+def load(options: argparse.Namespace, needed: list[str]) -> tuple[Dataset, Columns]:
+    """The curves that can be fitted, and their values of the columns that are `needed`."""
+    data = _read(options, needed)
+    columns = {name: _column(data, name, options) for name in needed}
+    data, columns = without_incomplete(data, columns, _needs_two_times(data, options))
+    return _normalized(data, columns, options) if options.normalize_time else (data, columns)
+
+
+def _needs_two_times(data: Dataset, options: argparse.Namespace) -> bool:
+    joins_points = options.command == "outliers" and data.t.ndim == 2
+    return bool(options.normalize_time or options.command == "register" or joins_points)
+
+
+def _read(options: argparse.Namespace, needed: list[str]) -> Dataset:
     if options.example == "growth":
         return jfda.datasets.growth()
     if options.example:
@@ -25,6 +43,46 @@ def load(options: argparse.Namespace) -> Dataset:
     if options.domain:
         return dataclasses.replace(data, t=array_times(options, len(data.t)))
     return data
+
+
+def _column(data: Dataset, name: str, options: argparse.Namespace) -> np.ndarray:
+    if (spelt := find(name, data.covariates)) is not None:
+        return np.asarray(data.covariates[spelt])
+    if (ids := _id_column(data, name, options)) is not None:
+        return ids
+    raise ValueError(f"{options.example or options.file} has no {name!r}. {on_offer(data)}")
+
+
+def _id_column(data: Dataset, name: str, options: argparse.Namespace) -> np.ndarray | None:
+    """The ids, or one part of them, if that is what the name stands for."""
+    parts = options.id or []
+    if len(parts) > 1 and (spelt := find(name, parts)):
+        cells = [text.split("/") for text in data.ids]
+        if any(len(row) != len(parts) for row in cells):
+            raise ValueError(f"ids with a / cannot be split, so copy {name!r} to another column")
+        return np.array(cells)[:, parts.index(spelt)]
+    if find(name, ["id", *parts]):
+        return data.ids
+    if options.file and not parts:  # the reader does not say which column it took for ids
+        with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
+            named = jfda.io.read_curves(options.file, **given(options, *READER), id=name)
+            return data.ids if np.array_equal(named.ids, data.ids) else None
+    return None
+
+
+def _normalized(
+    data: Dataset, columns: Columns, options: argparse.Namespace
+) -> tuple[Dataset, Columns]:
+    """Each trial, and its landmarks, in percent of its own length."""
+    with naming_curves(data):
+        y = np.asarray(jfda.normalize_time(data.y, data.t, options.normalize_time))
+    times = np.where(np.isnan(data.y), np.nan, data.t)
+    start, end = np.nanmin(times, axis=1), np.nanmax(times, axis=1)
+    marks = {
+        name: 100 * ((numbers(columns, name, "--landmarks") - start) / (end - start))
+        for name in options.landmarks or ()
+    }
+    return dataclasses.replace(data, y=y, t=np.linspace(0, 100, y.shape[1])), columns | marks
 
 
 def array_times(options: argparse.Namespace, p: int) -> np.ndarray:
@@ -44,7 +102,7 @@ def labels(data: Dataset) -> list[tuple[str, Any]]:
     return [("id", data.ids), *data.covariates.items()]
 
 
-def describe(data: Dataset, options: argparse.Namespace) -> str:
+def describe(data: Dataset, options: argparse.Namespace, used: Iterable[str]) -> list[str]:
     """What was read, so that a column taken the wrong way is noticed."""
     timed = np.broadcast_to(~np.isnan(data.t), data.y.shape)
     found = span(data.t)
@@ -54,23 +112,26 @@ def describe(data: Dataset, options: argparse.Namespace) -> str:
         found = f"{count(len(data.t), 'time')} {found}"
     if gaps := int((np.isnan(data.y) & timed).sum()):
         found += f"; {count(gaps, 'missing value')}"
-    if data.covariates:
-        found += f"; not fitted: {', '.join(data.covariates)}"
-    dates = "" if options.domain else _as_dates(data.t[~np.isnan(data.t)])
-    return f"{options.example or options.file}: {found}{dates}"
+    if options.normalize_time:
+        found += " percent of each trial"
+    fitted = {find(name, data.covariates) for name in used}
+    if others := [name for name in data.covariates if name not in fitted]:
+        found += f"; not fitted: {', '.join(others)}"
+    dates = [] if options.domain else _as_dates(data.t[~np.isnan(data.t)])
+    return [f"{options.example or options.file}: {found}", *dates]
 
 
 def span(t: np.ndarray) -> str:
     return f"from {np.nanmin(t):.12g} to {np.nanmax(t):.12g}"
 
 
-def _as_dates(t: np.ndarray) -> str:
+def _as_dates(t: np.ndarray) -> list[str]:
     """A line for times that may have been dates. The reader does not say whether they were."""
     if not (1e7 <= abs(t).max() < 1e11 or (t.any() and not (t % _DAY).any() and t.max() < 1e7)):
-        return ""
+        return []
     ends = np.array([t.min(), t.max()]).astype(np.int64).astype("datetime64[s]")
     first, last = np.datetime_as_string(ends, "auto")
-    return (
-        f"\nDates are read as seconds since 1970. As dates, these times run from {first} to {last} "
+    return [
+        f"Dates are read as seconds since 1970. As dates, these times run from {first} to {last} "
         "UTC; in the results, times are in seconds and derivatives are per second."
-    )
+    ]

@@ -2,13 +2,15 @@
 
 import argparse
 import contextlib
+import functools
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 
 from jfda.cli._options import UsageError, parse
-from jfda.cli._wording import with_flags
+from jfda.cli._terminal import showing_progress
+from jfda.cli._wording import printable, with_flags
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -17,9 +19,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         options = parse(argv)
         path = options.file and str(options.file)
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda text, *_, **__: _say("warning", with_flags(str(text)))
-            _run(options)
+        with warnings.catch_warnings(), showing_progress():
+            say_once = functools.cache(lambda text: _say("warning", with_flags(text, path)))
+            warnings.showwarning = lambda text, *_, **__: say_once(str(text))
+            lines = _report(options)
+        report, encoding = "\n".join(map(printable, lines)), sys.stdout.encoding or "utf-8"
+        print(report.encode(encoding, "backslashreplace").decode(encoding), flush=True)
     except SystemExit:  # after --help or --version
         return 0
     except UsageError as error:
@@ -36,18 +41,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _run(options: argparse.Namespace) -> None:
+def _report(options: argparse.Namespace) -> list[str]:
     # Imported late: help and usage errors need none of this.
     import jax
 
     from jfda import FitWarning
-    from jfda.cli import _commands
+    from jfda.cli import _run
 
     warnings.simplefilter("default", FitWarning)
     jax.config.update("jax_enable_x64", not options.float32)
-    report = _commands.run(options)
-    encoding = sys.stdout.encoding or "utf-8"
-    print(report.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    return _run.run(options)
 
 
 def _describe(error: Exception, path: str | None) -> str:
@@ -66,4 +69,4 @@ def _describe(error: Exception, path: str | None) -> str:
 
 def _say(kind: str, message: object) -> None:
     with contextlib.suppress(OSError):
-        print(f"jfda: {kind}:", *str(message).split(), file=sys.stderr)
+        print(f"jfda: {kind}:", *map(printable, str(message).split()), file=sys.stderr)

@@ -1,18 +1,33 @@
-"""The command's options. One that is not given is None, and leaves the function's default."""
+"""Parse a command line, and refuse flags that would be ignored."""
 
 import argparse
-import math
-import os
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from jfda import __version__
+from jfda.cli import _flags
 
 #: The flags that are passed to `read_curves` under their own names.
-READER = ("layout", "id", "time", "value", "sep", "decimal", "encoding", "sheet", "dayfirst")
-STREAM_ABOVE_MB = 500
-_FILE = "the curves: CSV or other text, .xlsx, .parquet, .npy, .npz, .mot or .sto"
+READER = (
+    *("layout", "id", "time", "value", "sep", "decimal", "encoding", "sheet", "dayfirst"),
+    *("header", "skip", "table"),
+)
+_COMMANDS = {
+    "smooth": "Smooth each curve, or estimate its derivative.",
+    "fpca": "Find the principal components of curves.",
+    "register": "Align curves in time.",
+    "outliers": "Find curves that are odd in magnitude or in shape.",
+    "regress": "Predict a column from the curves, or explain the curves by covariates.",
+    "score": "Score new curves by a saved FPCA, or predict from a saved regression.",
+}
+#: The method of registration that each flag belongs to.
+_METHOD_OF = {
+    "periodic": "shift",
+    "period": "shift",
+    "landmarks": "landmark",
+    "targets": "landmark",
+    "flexibility": "smooth",
+}
 
 
 class UsageError(Exception):
@@ -29,21 +44,19 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """The options, among which every flag of another command is None."""
     root = _Parser(prog="jfda", description="Functional data analysis of a file of curves.")
     root.add_argument("--version", action="version", version=f"jfda {__version__}")
-    optional = "fit", "example", "figure", "save", "checkpoint", "center", "per_curve"
-    root.set_defaults(**dict.fromkeys(optional))
     commands = root.add_subparsers(dest="command", required=True)
-    for name, add_options, purpose in (
-        ("fpca", _fpca, "Find the principal components of curves."),
-        ("smooth", _smooth, "Smooth each curve, or estimate its derivative."),
-        ("score", _score, "Score new curves on the components of a saved FPCA."),
-    ):
+    for name, purpose in _COMMANDS.items():
         command = commands.add_parser(name, help=purpose, description=purpose)
-        add_options(command)
-        _shared(command)
+        getattr(_flags, name)(command)
+        _flags.reading(command, predicts=name == "regress")
+        root.set_defaults(**dict.fromkeys(action.dest for action in command._actions))
     options = root.parse_args(argv)
-    _require_consistent(options)
+    _check_source(options)
+    if check := _CHECKS.get(options.command):
+        check(options)
     return options
 
 
@@ -55,159 +68,79 @@ def is_array(options: argparse.Namespace) -> bool:
     return options.file is not None and options.file.suffix.lower() == ".npy"
 
 
-def _require_consistent(options: argparse.Namespace) -> None:
-    """A flag that would be ignored is an error."""
-    array = is_array(options)
-    for name in ("domain", "stream", "checkpoint"):
-        if getattr(options, name) and not array:
-            raise UsageError(f"--{name} is for .npy files")
-    for name in given(options, *READER):
-        if options.example or (array and name != "layout"):
-            raise UsageError(
-                f"--{name} does not apply to {'a .npy file' if array else '--example'}"
-            )
+def refuse(options: argparse.Namespace, why: str, *names: str) -> None:
+    for name, value in given(options, *names).items():
+        raise UsageError(f"--{'no-' * (value is False)}{name.replace('_', '-')} {why}")
+
+
+def _check_source(options: argparse.Namespace) -> None:
+    if is_array(options):
+        refuse(options, "does not apply to a .npy file", *(x for x in READER if x != "layout"))
+    else:
+        if options.stream:
+            raise UsageError("--stream is for .npy files")
+        refuse(options, "is for .npy files", "domain", "checkpoint")
+    if options.example:
+        refuse(options, "does not apply to --example", *READER)
     if options.domain and options.domain[0] == options.domain[1]:
         raise UsageError("--domain needs two different times")
-    if options.checkpoint and options.stream is False:
-        raise UsageError("--checkpoint is for a streamed fit, so leave out --no-stream")
-    if options.center is False and options.derivative:
-        raise UsageError("--no-center does not apply with --derivative")
+    if options.stream is False:
+        refuse(options, "is for a streamed fit, so leave out --no-stream", "checkpoint")
 
 
-def _shared(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument
-    add("--out", type=_path, metavar="DIR", help="write the results in this folder")
-    add("--float32", action="store_true", help="compute in single precision")
-    add(
-        "--stream",
-        action=argparse.BooleanOptionalAction,
-        help=f"read a .npy file in batches (default: above {STREAM_ABOVE_MB} MB)",
-    )
-    add = command.add_argument_group("reading FILE", "Each is detected if left out.").add_argument
-    add(
-        "--layout",
-        choices=("rows", "columns", "long"),
-        help="a curve in each row or column, or an observation in each row",
-    )
-    add("--id", action="append", metavar="NAME", help="the column of ids; repeat it for several")
-    add("--time", metavar="NAME", help="the column of times")
-    add("--value", action="append", metavar="NAME", help="the column of values, or a curve to read")
-    add(
-        "--sep",
-        type=lambda text: "\t" if text in ("tab", r"\t") else text,
-        metavar="CHAR",
-        help="the character between cells, or the word tab",
-    )
-    add("--decimal", choices=(".", ","), metavar="CHAR", help="the decimal mark: . or ,")
-    add("--encoding", metavar="NAME", help="the text's encoding, such as cp1251")
-    add("--sheet", metavar="NAME", help="the workbook's sheet")
-    add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2024 is in February")
-    add(
-        "--domain",
-        nargs=2,
-        type=_number("a number", math.isfinite),
-        metavar=("START", "END"),
-        help="the first and last of a .npy array's equally spaced times (default: 0 1)",
-    )
+def _check_smooth(options: argparse.Namespace) -> None:
+    if options.noise not in (None, "white") and (options.robust or options.family):
+        refuse(
+            options, f"does not apply with --{'robust' if options.robust else 'family'}", "noise"
+        )
+    for name, family in ("exposure", "poisson"), ("trials", "binomial"):
+        if family not in (options.family or ""):
+            refuse(options, f"needs --family {family} or quasi{family}", name)
+    if options.family:
+        refuse(options, "would blend counts, so it does not apply with --family", "normalize_time")
+    if options.lam == "loo" and (options.family or options.noise == "ar1"):
+        raise UsageError("--lam loo does not apply with --family or --noise ar1. Use reml or gcv")
 
 
-def _fitting(command: argparse.ArgumentParser) -> None:
-    source = command.add_mutually_exclusive_group(required=True).add_argument
-    source("file", nargs="?", type=_path, metavar="FILE", help=_FILE)
-    source("--example", choices=("gait-hip", "gait-knee", "growth"), help="use bundled data")
-    add = command.add_argument
-    add("--grid", type=_count(2), metavar="N", help="write curves at N equally spaced times")
-    add("--figure", type=_path, metavar="FILE", help="draw the fit in a .png, .pdf or .svg file")
-    add("--save", type=_path, metavar="FILE", help="save the fit as an .npz file")
-    add("--checkpoint", type=_path, metavar="FILE", help="stream, and resume from this file")
-    add("--basis", type=_count(1), metavar="N", help="the number of splines (default: by the data)")
+def _check_fpca(options: argparse.Namespace) -> None:
+    if options.derivative:
+        refuse(options, "does not apply with --derivative", "no_center", "groups")
+    if options.groups:
+        refuse(options, "does not apply with --groups", "method", "debias", "no_center")
+    else:
+        refuse(options, "needs --groups, the column of subjects", "visits")
 
 
-def _score(command: argparse.ArgumentParser) -> None:
-    command.add_argument("fit", type=_path, metavar="FIT", help="a file from 'jfda fpca --save'")
-    command.add_argument("file", type=_path, metavar="FILE", help=_FILE)
+def _check_register(options: argparse.Namespace) -> None:
+    for name in given(options, *_METHOD_OF):
+        options.method = options.method or _METHOD_OF[name]
+        if options.method != _METHOD_OF[name]:
+            refuse(options, f"is for --method {_METHOD_OF[name]}, not {options.method}", name)
+    if options.method == "landmark" and not options.landmarks:
+        raise UsageError("--method landmark needs --landmarks, the columns of the events' times")
 
 
-def _fpca(command: argparse.ArgumentParser) -> None:
-    _fitting(command)
-    add, size = command.add_argument, command.add_mutually_exclusive_group().add_argument
-    size("--n-components", type=_count(1), metavar="K", help="how many components to keep")
-    size(
-        "--pve",
-        type=_number("a share above 0 and at most 1, such as 0.95", lambda x: 0 < x <= 1),
-        metavar="SHARE",
-        help="keep the fewest that explain this share of the variance (default: 0.99)",
-    )
-    add("--penalty", type=_count(0), metavar="M", help="penalise M-th differences (default: 2)")
-    _add_lam(add, "auto", "gcv", "risk")
-    add(
-        "--method",
-        choices=("auto", "face", "likelihood"),
-        help="the estimator (default: auto, which is likelihood for sparse curves only)",
-    )
-    add(
-        "--debias",
-        action=argparse.BooleanOptionalAction,
-        help="subtract the noise from the covariance first (default: with --lam auto)",
-    )
-    add(
-        "--no-center",
-        dest="center",
-        action="store_false",
-        default=None,
-        help="take the mean to be zero",
-    )
-    add(
-        "--derivative",
-        type=_count(0),
-        default=0,
-        metavar="M",
-        help="analyse M-th derivatives. The defaults become --pve 0.95 --lam risk --debias, and a "
-        "blend of two penalties",
-    )
+def _check_regress(options: argparse.Namespace) -> None:
+    if options.response or options.groups:
+        why = "is for the curves as the response, without --groups"
+        refuse(options, why, "n_permutations", "seed")
+    if not options.groups:
+        refuse(options, "needs --groups, the column of subjects", "random_slopes")
+    if options.response:
+        refuse(options, "is for the curves as the response", "random_slopes")
+        criteria = ["reml"] if options.groups else ["reml", "gcv", "loo", "alo"]
+        if options.groups:
+            refuse(options, "does not apply to --response with --groups", "interactions", "link")
+    else:
+        refuse(options, "needs --response, the column to predict", "family", "link", "folds")
+        criteria = ["risk" if options.groups else "cv"]
+    if isinstance(options.lam, str) and options.lam not in criteria:
+        raise UsageError(f"for this model, --lam must be a number or {', '.join(criteria)}")
 
 
-def _smooth(command: argparse.ArgumentParser) -> None:
-    _fitting(command)
-    add = command.add_argument
-    add("--penalty", type=_count(0), metavar="M", help="penalise the M-th derivative (default: 2)")
-    amount = command.add_mutually_exclusive_group().add_argument
-    _add_lam(amount, "gcv", "loo", "reml")
-    amount(
-        "--df",
-        type=_number("a positive number", lambda x: x > 0),
-        help="each curve's degrees of freedom, in place of --lam",
-    )
-    add("--per-curve", action="store_true", default=None, help="give each curve its own lambda")
-    add("--derivative", type=_count(0), default=0, metavar="M", help="write the M-th derivative")
-
-
-def _add_lam(add: Callable[..., Any], *criteria: str) -> None:
-    names = ", ".join(criteria)
-    number = _number(f"a number of at least 0 or one of {names}", lambda x: x >= 0)
-    add(
-        "--lam",
-        type=lambda text: text if text in criteria else number(text),
-        help=f"the smoothing parameter, or its criterion: {names} (default: {criteria[0]})",
-    )
-
-
-def _path(text: str) -> Path:
-    return Path(os.path.expanduser(text))
-
-
-def _count(least: int) -> Callable[[str], Any]:
-    return _number(f"a whole number of at least {least}", lambda x: x >= least, int)
-
-
-def _number(wanted: str, valid: Callable[[Any], bool], kind: type = float) -> Callable[[str], Any]:
-    def convert(text: str) -> Any:
-        try:
-            value = kind(text)
-        except ValueError:
-            value = math.nan
-        if not (abs(value) < math.inf and valid(value)):
-            raise argparse.ArgumentTypeError(f"expected {wanted}, got {text!r}")
-        return value
-
-    return convert
+_CHECKS = {
+    "smooth": _check_smooth,
+    "fpca": _check_fpca,
+    "register": _check_register,
+    "regress": _check_regress,
+}

@@ -1,6 +1,7 @@
 """The commands for a .npy file that is read a batch at a time."""
 
 import argparse
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +9,12 @@ import numpy as np
 
 import jfda
 from jfda._core.results.summary import count
-from jfda.cli import _figure, _fits, _input
-from jfda.cli._fits import Outcome
-from jfda.cli._options import STREAM_ABOVE_MB, UsageError, is_array
-from jfda.cli._write import Outputs, OutputTable
+from jfda.cli import _input
+from jfda.cli._commands import fpca, score, smooth
+from jfda.cli._flags import STREAM_ABOVE_MB
+from jfda.cli._options import UsageError, is_array, refuse
+from jfda.cli._terminal import stage
+from jfda.cli._write import Outcome, Outputs, curves_table
 from jfda.streaming._sinks import InFile
 from jfda.streaming._source import NpyFile, Source
 
@@ -35,25 +38,32 @@ class _CastFile(NpyFile):
 
 
 def is_wanted(options: argparse.Namespace) -> bool:
+    if options.command not in ("smooth", "fpca", "score"):
+        return False
     if options.stream is not None or options.checkpoint:
         return options.stream is not False
     return is_array(options) and options.file.stat().st_size > STREAM_ABOVE_MB * 10**6
 
 
 def run(options: argparse.Namespace, outputs: Outputs) -> Outcome:
-    if options.per_curve or options.layout not in (None, "rows"):
-        flag = "--per-curve" if options.per_curve else f"--layout {options.layout}"
-        raise UsageError(f"{flag} does not apply to a streamed file. Use --no-stream")
+    why = "does not apply to a streamed file. Use --no-stream"
+    refuse(options, why, "per_curve", "robust", "constraint", "family", "groups", "normalize_time")
+    for name, usual in ("layout", "rows"), ("noise", "white"):
+        if getattr(options, name) not in (None, usual):
+            raise UsageError(f"--{name} {getattr(options, name)} {why}")
+    stage("streaming")
     rows = _CastFile(options)
     t = _input.array_times(options, rows.shape[1])
     name = "coefficients.npy" if options.command == "smooth" else "scores.npy"
     out = outputs.draft(name, options.checkpoint) if options.out else None
     if options.command == "score":
-        fit = _fits.saved_fpca(options)
-        t = _fits.scoring_times(fit, t, options)
+        fit = score.saved(options)
+        if not isinstance(fit, jfda.FPCAFit):
+            raise UsageError(f"a saved regression {why}")
+        t = score.times(fit, t, options)
         if out:
             _score(fit, rows, t, out)
-        outcome = Outcome(lines=[], fit=fit, tables={}, drawn=None)
+        outcome = Outcome(lines=[], fit=fit, tables={})
     else:
         outcome = _fit(rows, t, out, options)
     found = f"{count(rows.shape[0], 'curve')} streamed, {count(len(t), 'time')} {_input.span(t)}"
@@ -61,42 +71,38 @@ def run(options: argparse.Namespace, outputs: Outputs) -> Outcome:
 
 
 def _fit(rows: _CastFile, t: np.ndarray, out: Path | None, options: argparse.Namespace) -> Outcome:
-    name, settings = _fits.estimator(options)
+    name, settings = (fpca if options.command == "fpca" else smooth).estimator(options)
     estimate = getattr(jfda.streaming, name)
     try:
         fit = estimate(rows, t, out=out or False, checkpoint=options.checkpoint, **settings)
     except ValueError as error:
         message = str(error).replace(" of source", f" of {options.file} (counted from 0)")
         remedy = ". For gaps, use --no-stream" * ("needs complete" in message)
+        remedy += ", as --no-stream does" * ("no value is observed" in message)
         raise ValueError(message + remedy) from None
     summary, at = repr(fit), _input.output_times(t, options.grid)
     # Each curve's results stay in their file, so that saving and drawing take no more memory.
     if options.command == "fpca":
         fit = fit._replace(scores=np.zeros((0, fit.n_components), rows.dtype))
-        return Outcome(lines=[summary], fit=fit, tables=_fits.component_tables(fit, at), drawn=fit)
+        tables, drawing = fpca.component_tables(fit, at), functools.partial(fpca.draw, fit)
+        return Outcome(lines=summary.splitlines(), fit=fit, tables=tables, draw=drawing)
 
     basis, size = fit.curves.basis, fit.curves.basis.n_basis
     fit = fit._replace(curves=jfda.Curves(basis, np.zeros((0, size), rows.dtype)))
     functions = jfda.Curves(basis, np.eye(size))(at, options.derivative)
     tables = {
-        "basis.csv": OutputTable(
-            labels=[("id", range(1, size + 1))], header=at.tolist(), values=functions
-        ),
-        "smoothing.csv": _fits.smoothing_table(fit, [("id", ["all"])]),
+        "basis.csv": curves_table([("id", range(1, size + 1))], at, functions),
+        "smoothing.csv": smooth.smoothing_table(fit, [("id", ["all"])]),
     }
-    drawn: Any = None
-    if options.figure:
-        y, fixed = rows[: _figure.MOST_CURVES], {"basis": basis, "lam": fit.lam, "df": None}
-        drawn = _figure.Smoothed(
-            fit=jfda.smooth(y, t, **settings | fixed), y=y, t=t, n=rows.shape[0]
-        )
+
+    def draw(canvas: Any) -> None:
+        y, fixed = rows[: smooth.MOST_DRAWN], {"basis": basis, "lam": fit.lam, "df": None}
+        first = jfda.smooth(y, t, **settings | fixed)
+        smooth.draw(first, y, t, rows.shape[0], options.derivative, canvas)
+
     # Without --out the fit holds no coefficients to count.
-    return Outcome(
-        lines=[summary.replace(" 0 curves", f" {count(rows.shape[0], 'curve')}")],
-        fit=fit,
-        tables=tables,
-        drawn=drawn,
-    )
+    summary = summary.replace(" 0 curves", f" {count(rows.shape[0], 'curve')}")
+    return Outcome(lines=summary.splitlines(), fit=fit, tables=tables, draw=draw)
 
 
 def _score(fit: jfda.FPCAFit, rows: _CastFile, t: np.ndarray, out: Path) -> None:

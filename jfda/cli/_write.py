@@ -7,7 +7,7 @@ import os
 import re
 import secrets
 import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple, Self
 
@@ -27,11 +27,34 @@ class OutputTable(NamedTuple):
     values: Any
 
 
+def numbers_table(labels: Sequence[tuple[str, Any]], **columns: Any) -> OutputTable:
+    """A table with a column for each keyword. One number stands for every row."""
+    n = len(labels[0][1])
+    values = np.column_stack([np.broadcast_to(x, n) for x in columns.values()])
+    return OutputTable(labels=labels, header=list(columns), values=values)
+
+
+def curves_table(labels: Sequence[tuple[str, Any]], t: np.ndarray, values: Any) -> OutputTable:
+    """A curve in each row, under its times, which the reader can read back."""
+    return OutputTable(labels=labels, header=np.asarray(t).tolist(), values=np.atleast_2d(values))
+
+
+class Outcome(NamedTuple):
+    """What a command prints, saves, writes in --out, and draws on a matplotlib figure."""
+
+    lines: list[str]
+    fit: Any
+    tables: dict[str, OutputTable]
+    draw: Callable[[Any], Any] | None = None
+
+
 class Outputs:
     """Files that get their names when the `with` block succeeds. `inputs` are never replaced."""
 
     def __init__(self, folder: Path | None, inputs: Iterable[Path | None] = ()) -> None:
         self.folder, self.inputs = folder or Path(), list(filter(None, inputs))
+        self._trials = [path for path in self.inputs if path.is_dir()]
+        self.inputs += [path for trials in self._trials for path in trials.iterdir()]
         self.written: list[Path] = []
         self._claimed: set[Path] = set()
         self._drafts: dict[Path, Path] = {}
@@ -60,6 +83,8 @@ class Outputs:
             raise ValueError(f"cannot write {target}: there is no folder {target.parent}")
         if not os.access(target.parent, os.W_OK):
             raise ValueError(f"cannot write {target}: its folder is read-only")
+        if any(map(target.parent.samefile, self._trials)):
+            raise ValueError(f"{target} would be among the input's files. Put it elsewhere")
         if target.resolve() in self._claimed:
             raise ValueError(f"two results would be written to {target}. Choose another name")
         if target.exists():
@@ -88,7 +113,7 @@ class Outputs:
     def tables(self, tables: Mapping[str, OutputTable]) -> None:
         for name, table in tables.items():
             with self.open(self.claim(self.folder / name)) as file:
-                text = io.TextIOWrapper(file, "utf-8", newline="")
+                text = io.TextIOWrapper(file, "utf-8", "backslashreplace", newline="")
                 try:
                     csv.writer(text).writerows(_rows(table))
                 finally:
@@ -114,20 +139,29 @@ def _remove_if_empty(folder: Path) -> None:
 
 def _rows(table: OutputTable) -> Iterator[Iterable[str]]:
     names, columns = zip(*table.labels, strict=True)
-    yield map(_cell, [*names, *table.header])
+    header, taken = [], set(map(_cell, table.header))
+    for name in map(_cell, names):  # a covariate may have the name of a result
+        while name in taken:
+            name += "_"
+        header.append(name)
+        taken.add(name)
+    yield [*header, *map(_cell, table.header)]
     for *labels, values in zip(*columns, np.asarray(table.values), strict=True):
-        yield [*map(_cell, labels), *map(_number, values)]
+        yield [*map(_cell, labels), *map(as_text, values)]
 
 
-def _number(value: Any) -> str:
-    return "" if value != value else str(value).removesuffix(".0")
+def as_text(value: Any) -> str:
+    """A whole number has no decimals, and a missing one is empty."""
+    if isinstance(value, float | np.floating):
+        return "" if value != value else str(value).removesuffix(".0")
+    return str(value)
 
 
 def _cell(value: Any) -> str:
     """Text that a spreadsheet will not run: an apostrophe goes before what starts a formula."""
+    text = as_text(value)
     if isinstance(value, float | np.floating):
-        return _number(value)
-    text = str(value)
+        return text
     formula = text.lstrip().startswith(("=", "+", "-", "@")) and not NUMBER.fullmatch(text)
     # Where the list separator is a semicolon or a tab, a cell also starts after each of those.
     return AFTER_SEPARATOR.sub(r"\1'", "'" + text if formula else text)

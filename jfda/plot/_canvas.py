@@ -134,3 +134,9 @@ def count_along_x(ax: Axes) -> None:
 
 def band_label(level: float, simultaneous: bool) -> str:
     return f"{100 * level:g}% {'simultaneous' if simultaneous else 'pointwise'} band"
+
+
+def literal(text: Any) -> str:
+    """A name from the data, as text that matplotlib neither typesets nor hides from a legend."""
+    shown = "".join(c if c.isprintable() else " " for c in str(text)).replace("$", r"\$")
+    return " " + shown if shown.startswith("_") else shown

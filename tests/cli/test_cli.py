@@ -8,21 +8,8 @@ import numpy as np
 import pytest
 
 import jfda
-from jfda.cli import _stream, main
+from jfda.cli import _stream
 from jfda.streaming._sinks import InFile
-
-
-@pytest.fixture
-def run(monkeypatch, tmp_path, capsys):
-    """The command in this process, whose JAX configuration must stay as it is."""
-    monkeypatch.setattr(jax.config, "update", lambda name, value: None)
-    monkeypatch.chdir(tmp_path)
-
-    def call(line):
-        with jax.enable_x64(True):
-            return main(line.split()), *capsys.readouterr()
-
-    return call
 
 
 @pytest.fixture
@@ -126,7 +113,7 @@ def test_a_long_table_with_dates(run, tmp_path):
 
 
 def test_a_curve_is_named_by_its_id(run, tmp_path):
-    (tmp_path / "a.csv").write_text("id,1,2,3,4\n1,5,6,8,9\n2,,,,\n3,1,,2,4\n")
+    (tmp_path / "a.csv").write_text("id,1,2,3,4\n0,,,,\n1,5,6,8,9\n2,,7,,\n3,1,,2,4\n")
     assert "error: curve '2': too few distinct times" in run("smooth a.csv")[2]
 
 
@@ -206,6 +193,28 @@ def test_a_missing_extra_is_named_before_reading(run, monkeypatch):
         ("fpca a.csv --save absent/fit.npz", 1, "no folder absent"),
         ("fpca a.npy --save a --checkpoint a", 1, "two results"),
         ("smooth a.npy --stream --per-curve", 2, "--no-stream"),
+        ("smooth a.npy --stream --noise ar1", 2, "--no-stream"),
+        ("fpca a.npy --stream --normalize-time", 2, "--no-stream"),
+        ("fpca a.npy --no-header", 2, "--no-header does not apply"),
+        ("smooth a.csv --robust --family poisson", 2, "not allowed"),
+        ("smooth a.csv --robust --noise ar1", 2, "--noise does not apply with --robust"),
+        ("smooth a.csv --trials 5", 2, "needs --family binomial"),
+        ("smooth a.csv --family poisson --normalize-time", 2, "blend counts"),
+        ("fpca a.csv --visits v", 2, "needs --groups"),
+        ("fpca a.csv --groups id --no-debias", 2, "--no-debias does not apply with --groups"),
+        ("fpca --example growth --groups id", 1, "differs for every curve"),
+        ("register a.csv --method elastic --periodic", 2, "is for --method shift"),
+        ("register a.csv --method landmark", 2, "needs --landmarks"),
+        ("register --example growth --landmarks sex", 1, "needs numbers"),
+        ("regress --example growth", 1, "The covariates are 'sex'"),
+        ("regress --example growth --response age", 1, "has no 'age'"),
+        ("regress --example growth --response sex --family poisson", 1, "needs numbers"),
+        ("regress a.csv --response a --covariates b,A", 2, "'A' cannot be a predictor"),
+        ("regress a.csv --covariates intercept", 2, "rename"),
+        ("regress a.csv --family poisson", 2, "needs --response"),
+        ("regress a.csv --random-slopes a", 2, "needs --groups"),
+        ("regress a.csv --interactions a", 2, "pairs"),
+        ("regress a.csv --covariates a --lam reml", 2, "a number or cv"),
     ],
 )
 def test_errors_are_one_line(run, line, status, message):
