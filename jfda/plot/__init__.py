@@ -4,6 +4,7 @@ from jfda.plot._boxplot import boxplot
 from jfda.plot._components import covariance, eigenfunctions, extremes, modes, scores, scree
 from jfda.plot._curves import curves
 from jfda.plot._cycle import cycle
+from jfda.plot._dates import dates
 from jfda.plot._forecast import forecast
 from jfda.plot._path import cv_path
 from jfda.plot._registration import registration
@@ -25,6 +26,7 @@ __all__ = [
     "curves",
     "cv_path",
     "cycle",
+    "dates",
     "extremes",
     "flars_path",
     "forecast",

@@ -6,6 +6,7 @@ from jfda._types import CurvesLike, Times
 from jfda.exploratory import OutlyingCurves, outlying_curves
 from jfda.plot import _canvas, _reading
 from jfda.plot._canvas import HIGH, LOW, Axes
+from jfda.plot._dates import time_axes
 
 
 def boxplot(
@@ -28,7 +29,7 @@ def boxplot(
     low, high = (np.asarray(x)[order] for x in found.central_band)
     whiskers = [extreme.reduce(values[~magnitude]) for extreme in (np.fmin, np.fmax)]
 
-    ax = _canvas.axes(ax, "t", "Value")
+    ax = time_axes(ax, "Value", y, t)
     ax.fill_between(at, low, high, color=LOW, alpha=0.3, linewidth=0, label="Central half")
     _canvas.lines(ax, at, whiskers, color=LOW, label="Range inside the fences")
     ax.plot(at, np.asarray(found.median)[order], color="black", zorder=3, label="Median")

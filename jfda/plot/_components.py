@@ -8,12 +8,14 @@ from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
 from jfda._core.inputs.sample import read_sample
+from jfda._core.results.status import warn
 from jfda._core.results.summary import count
 from jfda._types import CurvesLike, Times
 from jfda.basis import Curves
 from jfda.decomposition import FPCAFit
 from jfda.plot import _canvas, _reading
 from jfda.plot._canvas import HIGH, LOW, Axes
+from jfda.plot._dates import time_axes
 
 #: The colours in Matplotlib's cycle.
 _COLOURS = 10
@@ -76,7 +78,7 @@ def eigenfunctions(
     if y is not None:
         raw = _raw_eigenvectors(fit, y, t, max(which, default=0) + 1)[variable]
 
-    ax = _canvas.axes(ax, "t", "Eigenfunction")
+    ax = time_axes(ax, "Eigenfunction", y, t)
     _canvas.guide(ax, y=0)
     for k, values in zip(which, np.asarray(functions(at))[which], strict=True):
         (line,) = ax.plot(at, values, label=_reading.component_label(fit, k))
@@ -182,16 +184,19 @@ def scores(
     components: tuple[int, int] = (0, 1),
     *,
     by: ArrayLike | None = None,
+    ids: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw each curve as a point, at its scores on two components.
 
     `by` has a label or a number for each curve. Up to 10 distinct values get a colour each, and
-    more numbers than that get a colour scale.
+    more numbers than that get a colour scale. A fit does not keep its curves' names, so `by` is
+    taken in order, unless it is a pandas Series and `ids` names the curves in its index.
     """
     _reading.require_fpca(fit, "scores")
     first, second = _reading.pair(components, "component", fit.n_components)
     x, y = _reading.scores_of(fit)[:, [first, second]].T
+    by = _in_order_of_curves(by, ids, len(x))
     values = np.zeros(len(x)) if by is None else _one_each(by, "by", len(x))
     levels = np.unique(values)
     if len(levels) > _COLOURS and values.dtype.kind not in "iuf":
@@ -210,6 +215,30 @@ def scores(
         _canvas.dots(ax, x[inside], y[inside], color=f"C{i}", marker="o^sDv"[i % 5], label=label)
     _canvas.legend(ax, title=name)
     return ax
+
+
+def _in_order_of_curves(by: Any, ids: Any, n: int) -> Any:
+    """A Series' value for each of `ids`. They are compared as text, which a `Dataset`'s are."""
+    if not hasattr(by, "iloc"):
+        if ids is not None:
+            warn("ids has no effect unless by is a pandas Series, whose index it is looked up in")
+        return by
+    index = by.index.tolist()
+    if ids is None:
+        if set(index) == set(range(n)) and index != sorted(index):
+            warn(
+                "by has a shuffled index, but was matched to the curves by position. Pass ids, the "
+                "curves' labels in that index, or an array if the positions are right"
+            )
+        return by
+    position = {str(label): i for i, label in enumerate(index)}
+    if len(position) < len(index):
+        raise ValueError("labels repeat in the index of by, so ids cannot be looked up there")
+    _one_each(ids, "ids", n)
+    wanted = list(map(str, ids))
+    if absent := [repr(label) for label in wanted if label not in position]:
+        raise ValueError(f"the index of by lacks the {checks.listing(absent, 'id')}")
+    return by.iloc[[position[label] for label in wanted]]
 
 
 def covariance(

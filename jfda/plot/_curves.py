@@ -12,6 +12,7 @@ from jfda.basis import Curves
 from jfda.decomposition import FPCAFit
 from jfda.plot import _canvas, _reading
 from jfda.plot._canvas import Axes, ColorType
+from jfda.plot._dates import time_axes
 from jfda.smoothing import GeneralizedSmoothFit, LocalPolynomialFit, MeanFit, SmoothFit
 
 #: Up to this many curves can be told apart by colour, and their bands read.
@@ -40,7 +41,8 @@ def curves(
             `local_polynomial` or an FPCA. A local polynomial is drawn through its fitted values.
             Robust, constrained and generalised smooths are drawn too, the last as their means.
         y: The data, to draw as points. Pass every row: `index` selects among these too.
-        t: Their times. The default is equal steps on [0, 1], as in the fits.
+        t: Their times. As in the fits, the default is those of a frame or a `Dataset`, or else
+            equal steps on [0, 1].
         index: Which curves to draw: a position, a list, a slice or a boolean mask.
         derivative: Draw this derivative.
         band: Whether to shade the fit's `band`. By default it is shaded for up to 10 curves.
@@ -83,7 +85,7 @@ def curves(
     if has_band and (len(which) <= _FEW if band is None else band):
         limits = _limits(fit, which, at, derivative, variable, level, simultaneous)
 
-    ax = _canvas.axes(ax, "t", name)
+    ax = time_axes(ax, name, y, t)
     apart = color is None and 1 < len(which) <= _FEW and label is None
     colours = [f"C{i}" for i in range(len(which))] if apart else "C0" if color is None else color
     if data is not None:

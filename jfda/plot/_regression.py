@@ -30,11 +30,13 @@ def coefficient(
     level: float = 0.95,
     simultaneous: bool = False,
     ax: Axes | None = None,
+    **band: Any,
 ) -> Axes:
     """Draw a coefficient curve with its band. `name` is needed if the fit has several curves.
 
     A fit of `flars` has no standard errors, and so no band. Where responses are curves, a
-    category has a curve for each level but the first, and "intercept" is a curve too.
+    category has a curve for each level but the first, and "intercept" is a curve too. Other
+    keywords, such as `undersmooth=False`, go to `fit.band`.
     """
     of_curves = FunctionOnScalarFit, MultilevelRegressionFit, ConcurrentFit
     kinds = GLMFit, FLARSFit, *of_curves
@@ -47,7 +49,9 @@ def coefficient(
         found["intercept"] = fit.intercept
     name = checks.option(only if name is None else name, "name", found)
     at = _canvas.grid(found[name])
-    limits = None if isinstance(fit, FLARSFit) else fit.band(name, at, level, simultaneous)
+    if band and isinstance(fit, FLARSFit):
+        raise TypeError(f"a fit of flars has no band, so leave out {', '.join(band)}")
+    limits = None if isinstance(fit, FLARSFit) else fit.band(name, at, level, simultaneous, **band)
     values = np.atleast_2d(found[name](at))
     levels = getattr(fit, "levels", {}).get(name)
     labels = [f"{other} \N{MINUS SIGN} {levels[0]}" for other in levels[1:]] if levels else [None]
@@ -84,13 +88,17 @@ def stimulus_weights(
     level: float = 0.95,
     simultaneous: bool = False,
     ax: Axes | None = None,
+    **band: Any,
 ) -> Axes:
-    """Draw each stimulus's weight with its interval. Equal weights lie on the dotted line."""
+    """Draw each stimulus's weight with its interval. Equal weights lie on the dotted line.
+
+    Other keywords, such as `undersmooth=False`, go to `fit.band`.
+    """
     _reading.require_kind(
         fit, RepeatedStimulusFit, "stimulus_weights", "the result of jfda.repeated_stimulus_glm"
     )
     weights = np.asarray(fit.stimulus_weights)
-    lower, upper = map(np.asarray, fit.band("stimulus_weights", None, level, simultaneous))
+    lower, upper = map(np.asarray, fit.band("stimulus_weights", None, level, simultaneous, **band))
     numbers, text = np.arange(len(weights)), _canvas.band_label(level, simultaneous)
     ax = _canvas.axes(ax, "Stimulus", "Weight")
     _canvas.guide(ax, y=0)

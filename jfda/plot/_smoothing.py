@@ -8,6 +8,7 @@ from jfda._types import CurvesLike, Times
 from jfda.basis._internal import TimePoints
 from jfda.plot import _canvas, _reading
 from jfda.plot._canvas import HIGH, LOW, Axes
+from jfda.plot._dates import time_axes
 from jfda.smoothing import BiResolutionFit, SmoothFit
 
 #: Up to this many observations get a mark each.
@@ -53,7 +54,7 @@ def parts(
     curve = _reading.position(curve, "curve", n)
     data = _reading.observations(y, t, at, n, np.array([curve]))
 
-    ax = _canvas.axes(ax, "t", "Value")
+    ax = time_axes(ax, "Value", y, t)
     _canvas.guide(ax, y=0)
     if data is not None:
         _canvas.dots(ax, *data[1:], color=_canvas.GREY, zorder=1)

@@ -159,6 +159,34 @@ def test_scores_by_label_and_by_number():
     close(plot.scores(fit, by=np.arange(N)).collections[0].get_array(), np.arange(N))
 
 
+def test_scores_look_up_a_series_by_the_curves_ids():
+    pandas, fit = pytest.importorskip("pandas"), fitted("fpca")
+    by = pandas.Series(["a"] * 5 + ["b"] * (N - 5))[::-1]
+    for ids in range(N), np.arange(N).astype(str):
+        close(artist(plot.scores(fit, by=by, ids=ids), "a").get_offsets(), fit.scores[:5])
+    with pytest.warns(jfda.FitWarning, match="shuffled index"):
+        plot.scores(fit, by=by)
+    with pytest.raises(ValueError, match="lacks the id '24'"):
+        plot.scores(fit, by=by, ids=range(1, N + 1))
+
+
+def test_a_frame_brings_its_times_and_dates_are_shown_as_dates():
+    pandas = pytest.importorskip("pandas")
+    days = pandas.date_range("2024-01-01", periods=100)
+    seconds = (days - pandas.Timestamp(0)).total_seconds().to_numpy()
+    line = jfda.Curves(jfda.BSplineBasis(seconds[[0, -1]], 2, order=2), [0.0, 1.0])
+    y = np.linspace(0, 1, 100)[None]
+    dated = [(y, days), (y, days.to_numpy()), (y[0], list(days.date)), (pandas.Series(y[0], days),)]
+    dated += [(pandas.DataFrame(y, columns=x),) for x in (days, days.astype(str), days.to_period())]
+    axs = [plot.curves(line, *data) for data in dated]
+    for ax in axs:
+        close(ax.collections[0].get_offsets()[:, 0] - seconds, np.zeros(100))
+    for ax in *axs, plot.dates(plot.curves(line)):
+        marks = {text.get_text(): text.get_position()[0] for text in ax.get_xticklabels()}
+        assert (marks["Feb"], ax.get_xlabel()) == (seconds[31], "Date")
+    assert plot.curves(line, pandas.DataFrame(y, columns=seconds)).get_xlabel() == "t"
+
+
 def test_a_cross_covariance_has_the_first_variable_across():
     fit = fitted("multivariate_fpca")
     blocks = np.array(fit.covariance(AT))
@@ -184,6 +212,8 @@ def test_coefficient_and_residuals():
     ax = plot.coefficient(fit, level=0.9)
     close(ax.lines[-1].get_ydata(), fit.coefficients["x"](AT))
     close(limits(ax.collections[0])[:, 0], fit.band("x", AT, 0.9))
+    centred = limits(plot.coefficient(fit, undersmooth=False).collections[0])[:, 0]
+    close(centred, fit.band("x", AT, undersmooth=False))
     points = plot.residuals(fit, "response").collections[0].get_offsets()
     close(points, np.c_[fit.fitted, y - fit.fitted])
 
