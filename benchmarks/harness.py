@@ -1,7 +1,9 @@
-"""Measure one workload: first call, warm time, peak memory, and ratios to checked peers."""
+"""Measure one workload in this process, and race it against peers whose answers are checked."""
 
 import dataclasses
 import statistics
+import subprocess
+import sys
 import threading
 import time
 import warnings
@@ -18,16 +20,14 @@ class Peer:
     """Another way to the same answer. `run` raises ImportError if it is not installed."""
 
     name: str
-    #: From data to an answer, or to `Timed` if the peer keeps its own clock.
+    #: From data to an answer, or to a `Session` if the peer runs in a process of its own.
     run: Callable[[Any], Any]
     #: The largest difference allowed, relative to the answer's size.
     tolerance: float
-    #: How many times faster jfda should be.
-    target: float | None = None
-    #: A slow peer gets this share of the work, and its time is scaled up.
+    #: The modules that a script would import for it.
+    imports: str = "numpy"
+    #: A slow peer gets this share of the work, and its time is extrapolated.
     share: float = 1.0
-    #: jfda's answer from the same data, if it is not the workload's own.
-    expected: Callable[[Any], Any] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,22 +36,31 @@ class Timed:
     seconds: float
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Session:
+    """A peer's answer, and the seconds that it took to start and then for each of two calls."""
+
+    answer: Any
+    start: float
+    first: float
+    second: float
+
+
 @dataclasses.dataclass(frozen=True)
 class Baseline:
-    """Work in JAX that the fit should stay close to. Both get data that are on the device."""
+    """Simpler work in JAX, to compare the fit with. Both get data that are on the device."""
 
     name: str
     run: Callable[[Any], Any]
-    #: How many times slower the fit may be.
-    target: float | None = None
 
 
 @dataclasses.dataclass(frozen=True)
 class Workload:
-    key: str
+    name: str
     title: str
-    #: From a multiple of the standard size to NumPy data. The key "y" is moved for baselines.
+    #: From a multiple of the standard size to NumPy data.
     make: Callable[[float], dict[str, Any]]
+    #: From the data to a fit, or to `Timed` if part of its time does not count.
     fit: Callable[[Any], Any]
     #: From the fit and the data to what peers must reproduce.
     answer: Callable[[Any, Any], Any] | None = None
@@ -59,6 +68,8 @@ class Workload:
     baseline: Baseline | None = None
     #: From the data and a share to that share of the work, if `make` cannot give it.
     part: Callable[[Any, float], Any] | None = None
+    #: Whether x64 stays off, as it does in a script that sets nothing.
+    float32: bool = False
 
 
 def clock(function: Callable[[], Any]) -> Timed:
@@ -67,7 +78,7 @@ def clock(function: Callable[[], Any]) -> Timed:
     return answer if isinstance(answer, Timed) else Timed(answer, time.perf_counter() - start)
 
 
-def warm(*functions: Callable[[], Any], budget: float = 2.0) -> list[float]:
+def warm(*functions: Callable[[], Any], budget: float = 1.5) -> list[float]:
     """Median times of warm calls. The functions take turns, so that drift hits all alike."""
     rounds: list[list[float]] = []
     while np.sum(rounds) < (budget if len(rounds) >= 3 else 5) and len(rounds) < 200:
@@ -76,7 +87,7 @@ def warm(*functions: Callable[[], Any], budget: float = 2.0) -> list[float]:
 
 
 class PeakMemory:
-    """The most that resident memory rose, sampled every two milliseconds."""
+    """Resident memory at the start and at its highest, sampled every five milliseconds."""
 
     def __enter__(self) -> "PeakMemory":
         self._process, self._done = psutil.Process(), threading.Event()
@@ -86,7 +97,7 @@ class PeakMemory:
         return self
 
     def _watch(self) -> None:
-        while not self._done.wait(0.002):
+        while not self._done.wait(0.005):
             self.peak = max(self.peak, self._process.memory_info().rss)
 
     def __exit__(self, *_: object) -> None:
@@ -94,59 +105,62 @@ class PeakMemory:
         self._thread.join()
 
 
-def measure(workload: Workload, scale: float, peers: bool) -> bool:
-    """Print a workload's figures, and return whether every answer agreed."""
+def as_script(workload: Workload, scale: float, launched: float) -> tuple[Any, dict[str, Any]]:
+    """The data, and the cost of this process up to its first result, less making those data."""
+    start = time.time() - launched
     data = workload.make(scale)
     if not jax.config.jax_enable_x64 and isinstance(data.get("y"), np.ndarray):
         data["y"] = data["y"].astype(np.float32)
-    jax.block_until_ready(jax.numpy.zeros(1))  # starting the backend is not the fit's cost
-    first = clock(lambda: workload.fit(data)).seconds
     with PeakMemory() as memory:
-        clock(lambda: workload.fit(data))
-    (seconds,) = warm(lambda: workload.fit(data))
-    print(f"{workload.key}: {workload.title}" + f" (size x {scale:g})" * (scale != 1))
-    print(
-        f"  jfda: first call {first:.2f} s, warm {seconds:.3g} s, peak memory "
-        f"{memory.peak / 1e6:.0f} MB of which {(memory.peak - memory.start) / 1e6:.0f} in the call"
-    )
-    if baseline := workload.baseline:
-        moved = data | {"y": jax.device_put(data["y"])}
-        pair = lambda: workload.fit(moved), lambda: baseline.run(moved)
-        warm(*pair, budget=0)
-        ours, theirs = warm(*pair, budget=3)
-        verdict = _verdict(baseline.target, ours / theirs <= (baseline.target or 0))
-        print(
-            f"  on the device {ours:.3g} s; {baseline.name} {theirs:.3g} s: "
-            f"{ours / theirs:.2f} x as long{verdict}"
-        )
-    agreed = [_race(workload, peer, data, scale, seconds) for peer in workload.peers if peers]
-    return all(agreed)
+        first = clock(lambda: workload.fit(data)).seconds
+    return data, {"script": start + first, "megabytes": (memory.peak - memory.start) / 1e6}
 
 
-def _race(workload: Workload, peer: Peer, data: Any, scale: float, seconds: float) -> bool:
-    def part(share: float) -> Any:
-        return workload.part(data, share) if workload.part else workload.make(scale * share)
+def against_baseline(workload: Workload, baseline: Baseline, data: Any) -> dict[str, Any]:
+    moved = data | {key: jax.device_put(data[key]) for key in ("y", "complete") if key in data}
+    pair = lambda: workload.fit(moved), lambda: baseline.run(moved)
+    for function in pair:
+        clock(function)
+    ours, theirs = warm(*pair)
+    return {"name": baseline.name, "ours": ours, "theirs": theirs}
 
-    given = data if peer.share == 1 else part(peer.share)
+
+def race(workload: Workload, peer: Peer, data: Any, scale: float) -> dict[str, Any]:
+    """A peer's times for the whole of the work, and how far its answer is from jfda's."""
+    if peer.share != 1:
+        part = workload.part or (lambda _, share: workload.make(scale * share))
+        data = part(data, peer.share)
     try:
         with warnings.catch_warnings(action="ignore"):
-            runs = [clock(lambda: peer.run(given)) for _ in range(2)]  # the first one imports
+            session = _session(peer, data)
     except ImportError:
-        print(f"  {peer.name}: absent")
-        return True
-    theirs = min(run.seconds for run in runs) / peer.share
-    ours = peer.expected(given) if peer.expected else workload.answer(workload.fit(given), given)
-    difference = abs(np.asarray(runs[0].answer) - ours).max() / abs(np.asarray(ours)).max()
-    agrees = bool(difference <= max(peer.tolerance, 0 if jax.config.jax_enable_x64 else 1e-3))
-    print(
-        f"  {peer.name}: {theirs:.3g} s"
-        + f" (scaled up from {peer.share:.3g} of the work)" * (peer.share != 1)
-        + f": jfda is {theirs / seconds:.1f} x as fast"
-        + _verdict(peer.target, theirs / seconds >= (peer.target or 0))
-        + f"; answers {'agree' if agrees else 'DISAGREE'} ({difference:.1e})"
+        return {"name": peer.name, "absent": True}
+    ours = np.asarray(workload.answer(workload.fit(data), data))
+    difference = float(abs(np.asarray(session.answer) - ours).max() / abs(ours).max())
+    call = min(session.first, session.second)
+    return {
+        "name": peer.name,
+        "absent": False,
+        "share": peer.share,
+        "warm": call / peer.share,
+        # What only a first call pays is not multiplied.
+        "script": session.start + session.first - call + call / peer.share,
+        "difference": difference,
+        "agrees": difference <= max(peer.tolerance, 0 if jax.config.jax_enable_x64 else 1e-3),
+    }
+
+
+def _session(peer: Peer, data: Any) -> Session:
+    """This process has JAX loaded, so a peer's imports are timed in another."""
+    for module in peer.imports.split(", "):
+        __import__(module)
+    first = clock(lambda: peer.run(data))
+    if isinstance(first.answer, Session):
+        return first.answer
+    command = [sys.executable, "-W", "ignore", "-c", f"import {peer.imports}"]
+    return Session(
+        answer=first.answer,
+        start=clock(lambda: subprocess.run(command, check=True)).seconds,
+        first=first.seconds,
+        second=clock(lambda: peer.run(data)).seconds,
     )
-    return agrees
-
-
-def _verdict(target: float | None, met: bool) -> str:
-    return "" if target is None else f" [target {target:g}: {'met' if met else 'MISSED'}]"

@@ -1,4 +1,4 @@
-"""Whole-script times on data of the usual size, in float32 and with default arguments.
+"""What compiling costs on data of the usual size, in float32 and with default arguments.
 
 Each fit is timed in three situations: on a new machine, with a new number of rows, and in a new
 process. `--against` times another checkout of jfda in the same run.
@@ -7,7 +7,6 @@ process. `--against` times another checkout of jfda in the same run.
 import argparse
 import json
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -22,11 +21,12 @@ import numpy as np
 #: These pin OpenBLAS to slower code, hide the cost of compiling, or turn the store off.
 HANDICAPS = "OPENBLAS_", "JAX_", "XLA_FLAGS", "JFDA_CACHE"
 NEARBY_SIZES = 20
-REFUND = {
-    "fpca": "fpca.face(Y = x)",
-    "glm": "pfr(y ~ lf(x, k = 30))",
-    "logistic": "pfr(I(y > 0) ~ lf(x, k = 30), family = binomial)",
-}
+#: Gaussian `glm` gets data like the gasoline spectra, and the others like the DTI profiles.
+SIZES = {"glm": (60, 401), "others": (382, 93)}
+
+
+def plain_environment() -> dict[str, str]:
+    return {name: value for name, value in os.environ.items() if not name.startswith(HANDICAPS)}
 
 
 def simulate(n: int, p: int, gaps: bool) -> dict[str, Any]:
@@ -63,9 +63,8 @@ def fits(jfda: Any) -> dict[str, Callable[..., Any]]:
 
 
 def data_for(key: str) -> dict[str, Any]:
-    """Like the DTI profiles, or for Gaussian `glm` like the gasoline spectra."""
     name = key.removesuffix("-gaps")
-    return simulate(*((60, 401) if name == "glm" else (382, 93)), gaps=name != key)
+    return simulate(*SIZES.get(name, SIZES["others"]), gaps=name != key)
 
 
 def here(key: str, sizes: int) -> dict[str, float]:
@@ -92,26 +91,11 @@ def here(key: str, sizes: int) -> dict[str, float]:
 
 def elsewhere(key: str, source: Path, cache: str, sizes: int) -> dict[str, float]:
     """The same in a new process, with the time of the whole of it."""
-    environment = {k: v for k, v in os.environ.items() if not k.startswith(HANDICAPS)}
-    environment |= {"PYTHONPATH": str(source), "XDG_CACHE_HOME": cache}
+    environment = plain_environment() | {"PYTHONPATH": str(source), "XDG_CACHE_HOME": cache}
     start = time.perf_counter()
     command = [sys.executable, "-P", __file__, key, f"--here={sizes}"]
     printed = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout
     return json.loads(printed) | {"script": time.perf_counter() - start}
-
-
-def refund(key: str, folder: str) -> str:
-    """The time of R's call, once its package is loaded."""
-    call, data = REFUND.get(key.removesuffix("-gaps")), data_for(key)
-    if call is None or (key.endswith("-gaps") and "pfr" in call):
-        return ""
-    np.savetxt(path := Path(folder, "data.txt"), np.column_stack([data["y"], data["x"]]))
-    script = (
-        f"library(refund); d <- as.matrix(read.table('{path.as_posix()}', na.strings = 'nan')); "
-        f"y <- d[, 1]; x <- unname(d[, -1]); cat(system.time({call})[['elapsed']])"
-    )
-    ran = shutil.which("Rscript") and subprocess.run(["Rscript", "-e", script], capture_output=True)
-    return f"; refund {f'{float(ran.stdout):.3g} s' if ran and not ran.returncode else 'absent'}"
 
 
 def main() -> None:
@@ -131,7 +115,7 @@ def main() -> None:
             print(
                 f"{key}: new machine {cold['first']:.3g} s (CPU {cold['cpu']:.3g}), new rows "
                 f"{cold['rows']:.3g} s, new process {again['first']:.3g} s (whole script "
-                f"{again['script']:.3g}), warm {cold['warm']:.3g} s{refund(key, cache)}",
+                f"{again['script']:.3g}), warm {cold['warm']:.3g} s",
                 flush=True,
             )
             if options.against:

@@ -19,11 +19,11 @@ def curves(n: float, p: int, seed: int = 0) -> dict[str, Any]:
     return {"y": y, "t": t}
 
 
-def floor(size: int, target: float) -> Baseline:
+def floor(size: int) -> Baseline:
     """One product of the data with a p x K matrix, which no fit can avoid."""
     product = jax.jit(lambda y, matrix: jax.numpy.matmul(y, matrix, precision="highest"))
 
     def run(data: Any) -> jax.Array:
         return product(data["y"], np.ones((data["y"].shape[1], size), data["y"].dtype))
 
-    return Baseline("the floor", run, target)
+    return Baseline("one product with the data", run)

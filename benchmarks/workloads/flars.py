@@ -117,20 +117,20 @@ def numpy_path(data: Any, style: str) -> list[float]:
 
 WORKLOADS = [
     Workload(
-        "G",
-        "flars, n = 80, 50 curves and 50 scalars, 9 steps",
+        "flars",
+        "`flars`, 80 rows, 100 candidates, 9 steps",
         make=lambda scale: candidates(80 * scale, 50),
         fit=lambda d: jfda.flars(d["x"], d["y"], d["t"], max_steps=STEPS),
         answer=lambda fit, data: fit.path.rss,
         peers=[
-            Peer("NumPy, plain", lambda d: numpy_path(d, "plain"), 1e-7, target=2.5),
-            Peer("NumPy, jfda's algorithm", lambda d: numpy_path(d, "tuned"), 1e-7),
-            Peer("NumPy, jfda's algorithm batched", lambda d: numpy_path(d, "batched"), 1e-7),
+            Peer("NumPy, plain", lambda d: numpy_path(d, "plain"), 1e-7, "scipy.interpolate"),
+            Peer("NumPy, as in jfda", lambda d: numpy_path(d, "tuned"), 1e-7, "scipy.interpolate"),
+            Peer("NumPy, batched", lambda d: numpy_path(d, "batched"), 1e-7, "scipy.interpolate"),
         ],
     ),
     Workload(
         "flars-large",
-        "flars, n = 200, 350 curves and 350 scalars, 20 steps",
+        "`flars`, 200 rows, 700 candidates, 20 steps",
         make=lambda scale: candidates(200 * scale, 350),
         fit=lambda d: jfda.flars(d["x"], d["y"], d["t"]),
     ),

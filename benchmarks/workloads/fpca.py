@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 import jfda
-from benchmarks.harness import Baseline, Peer, Workload
+from benchmarks.harness import Baseline, Peer, Session, Workload
+from benchmarks.r import in_r
 from benchmarks.workloads import curves, floor
 
 K = 38
@@ -29,6 +29,11 @@ def sklearn_pca(data: Any) -> np.ndarray:
     return pca.explained_variance_ / (len(data["t"]) - 1)
 
 
+def refund(data: Any) -> Session:
+    shares = "fit$evalues / sum(fit$evalues)"
+    return in_r("refund", "fpca.face(Y = y, npc = 4)", shares, y=data["y"])
+
+
 def default_fit(data: Any) -> jfda.FPCAFit:
     return jfda.fpca(data["y"], data["t"], 4)
 
@@ -47,12 +52,12 @@ def a_fifth(y: np.ndarray, rng: np.random.Generator) -> None:
     y[rng.uniform(size=y.shape) < 0.2] = np.nan
 
 
-def with_gaps(key: str, title: str, n: int, p: int, cut: Callable, target: float) -> Workload:
+def with_gaps(name: str, title: str, n: int, p: int, cut: Callable, *peers: Peer) -> Workload:
     """The default fit after `cut` has made gaps, beside that of the same curves without them."""
 
     def make(scale: float) -> dict[str, Any]:
         data = curves(n * scale, p)
-        complete = jax.device_put(data["y"].copy())  # where the harness puts the fit's data
+        complete = data["y"].copy()
         cut(data["y"], np.random.default_rng(1))
         return data | {"complete": complete}
 
@@ -60,40 +65,42 @@ def with_gaps(key: str, title: str, n: int, p: int, cut: Callable, target: float
         return default_fit(data | {"y": data["complete"]})
 
     return Workload(
-        key,
-        f"fpca, {n:,} x {p:,}, {title}",
+        name,
+        f"`fpca`, {n:,} x {p:,}, {title}",
         make=make,
         fit=default_fit,
-        baseline=Baseline("the complete fit", whole, target),
+        answer=lambda fit, _: fit.eigenvalues / fit.eigenvalues.sum(),
+        peers=peers,
+        baseline=Baseline("the complete fit", whole),
     )
 
 
 WORKLOADS = [
     Workload(
-        "B",
-        "fpca, 20,000 x 2,000, K = 38, 4 components",
+        "fpca-fixed-basis",
+        "`fpca`, 20,000 x 2,000, 38 splines",
         make=dense,
         fit=fit,
         answer=lambda fit, data: fit.eigenvalues,
-        peers=[Peer("scikit-learn PCA, unsmoothed", sklearn_pca, 1e-2, target=12)],
-        baseline=floor(K, target=2),
+        peers=[Peer("scikit-learn PCA", sklearn_pca, 1e-2, "sklearn.decomposition")],
+        baseline=floor(K),
     ),
     Workload(
-        "B-default",
-        "fpca, 20,000 x 2,000, the default basis, 4 components",
+        "fpca",
+        "`fpca`, 20,000 x 2,000",
         make=dense,
         fit=default_fit,
         answer=lambda fit, data: fit.eigenvalues,
-        peers=[Peer("scikit-learn PCA, unsmoothed", sklearn_pca, 1e-2, target=12)],
+        peers=[Peer("scikit-learn PCA", sklearn_pca, 1e-2, "sklearn.decomposition")],
     ),
-    with_gaps("B-cells", "20 missing cells", 20_000, 2_000, few_cells, target=5),
-    with_gaps("B-dti", "six incomplete curves", 382, 93, late_starts, target=5),
-    with_gaps("B-gaps", "20% missing", 5_000, 256, a_fifth, target=40),
+    with_gaps("fpca-few-cells", "20 missing cells", 20_000, 2_000, few_cells),
+    with_gaps("fpca-few-gaps", "six with gaps", 382, 93, late_starts),
+    with_gaps("fpca-gaps", "20% missing", 5_000, 256, a_fifth, Peer("R refund", refund, 0.05)),
     Workload(
-        "E",
-        "derivative_fpca, 20,000 x 2,000, both penalties searched",
+        "derivative-fpca",
+        "`derivative_fpca`, 20,000 x 2,000",
         make=dense,
         fit=lambda data: jfda.derivative_fpca(data["y"], data["t"], 4, basis=K),
-        baseline=Baseline("workload B", fit, target=1.5),
+        baseline=Baseline("fpca", fit),
     ),
 ]

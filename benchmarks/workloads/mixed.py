@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 import jfda
-from benchmarks.harness import Peer, Timed, Workload
+from benchmarks.harness import Peer, Session, Workload
 from benchmarks.r import in_r
 
 VISITS = 8
@@ -24,7 +24,7 @@ def visits(scale: float) -> dict[str, Any]:
     return {"y": data.y - data.fixed + 2 + z, "z": z, "id": data.groups, "time": data.inputs}
 
 
-def nlme(data: Any) -> Timed:
+def nlme(data: Any) -> Session:
     return in_r("nlme", GLS, ANSWER, **data)
 
 
@@ -36,11 +36,11 @@ def answer(fit: Any, data: Any) -> np.ndarray:
 
 WORKLOADS = [
     Workload(
-        "H",
-        "mixed_model, 5,000 subjects x 8 visits, REML",
+        "mixed-model",
+        "`mixed_model`, 5,000 subjects with 8 visits",
         make=visits,
         fit=lambda d: jfda.mixed_model({"z": d["z"]}, d["y"], groups=d["id"], inputs=d["time"]),
         answer=answer,
-        peers=[Peer("R nlme", nlme, 1e-4, target=60)],
+        peers=[Peer("R nlme", nlme, 1e-4)],
     )
 ]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 import jfda
-from benchmarks.harness import Peer, Timed, Workload
+from benchmarks.harness import Peer, Session, Workload
 from benchmarks.r import in_r
 
 LME4 = "suppressMessages(apply(y, 2, function(v) fixef(lmer(v ~ x + (x | id)))))"
@@ -19,19 +19,19 @@ def trials(scale: float) -> dict[str, Any]:
     return {"y": y, "t": t, "x": x, "id": mouse}
 
 
-def lme4(data: Any) -> Timed:
+def lme4(data: Any) -> Session:
     return in_r("lme4", LME4, "fit", **data)
 
 
 WORKLOADS = [
     Workload(
         "multilevel-regression",
-        "multilevel_regression, 2,120 x 43, 8 subjects, a random slope",
+        "`multilevel_regression`, 2,120 x 43, a random slope",
         make=trials,
         fit=lambda d: jfda.multilevel_regression(
             d["x"], d["y"], d["t"], groups=d["id"], random_slopes=["x"]
         ),
         answer=lambda fit, _: np.ravel(fit.pointwise.fixed),
-        peers=[Peer("lme4 at each time", lme4, 1e-3, target=50)],
+        peers=[Peer("R lme4", lme4, 1e-3)],
     )
 ]

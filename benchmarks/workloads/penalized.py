@@ -35,12 +35,12 @@ def refit_each_deletion(data: Any) -> np.ndarray:
 
 WORKLOADS = [
     Workload(
-        "D",
-        "penalized_fpca, 500 x 100, 20 lambdas, 1 component",
+        "penalized-fpca",
+        "`penalized_fpca`, 500 x 100, 20 lambdas",
         make=lambda scale: curves(500 * scale, 100) | {"lams": np.geomspace(1e-9, 1e-3, 20)},
         fit=fit,
         answer=lambda fit, data: fit.path.scores[0],
-        peers=[Peer("SciPy, one eigh per deleted curve", refit_each_deletion, 1e-8, 40, 0.25)],
+        peers=[Peer("SciPy", refit_each_deletion, 1e-8, "scipy.linalg", share=0.25)],
         part=lambda data, share: data | {"lams": data["lams"][:: round(1 / share)]},
     )
 ]

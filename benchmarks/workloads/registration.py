@@ -43,26 +43,26 @@ def fdars_with_template(data: Any) -> np.ndarray:
 WORKLOADS = [
     Workload(
         "register-elastic",
-        "elastic register to a template, 1,000 x 101",
+        "Elastic `register` to a template, 1,000 x 101",
         make=lambda scale: bumps(1000 * scale),
         fit=lambda d: jfda.register(d["y"], d["t"], method="elastic", template=d["template"]),
         answer=mean_aligned,
         peers=[
-            Peer("fdars align_to_target", fdars_to_template, 0.05, target=10, share=0.25),
-            Peer("fdasrsf optimum_reparam", fdasrsf_to_template, 0.05, target=100, share=0.05),
+            Peer("fdars", fdars_to_template, 0.05, "fdars.alignment", share=0.25),
+            Peer("fdasrsf", fdasrsf_to_template, 0.05, "fdasrsf", share=0.05),
         ],
     ),
     Workload(
         "register",
-        "default register, with its template, 50 x 101",
+        "`register`, 50 x 101",
         make=lambda scale: bumps(50 * scale),
         fit=lambda d: jfda.register(d["y"], d["t"]),
         answer=mean_aligned,
-        peers=[Peer("fdars karcher_mean", fdars_with_template, 0.1, target=20)],
+        peers=[Peer("fdars", fdars_with_template, 0.1, "fdars.alignment")],
     ),
     Workload(
         "register-long",
-        "elastic register, with its template, 50 x 5,000",
+        "Elastic `register`, 50 x 5,000",
         make=lambda scale: bumps(50 * scale, 5000),
         fit=lambda d: jfda.register(d["y"], d["t"], method="elastic"),
     ),

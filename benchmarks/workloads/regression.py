@@ -69,28 +69,27 @@ def sklearn_refits(data: Any) -> list[float]:
 
 WORKLOADS = [
     Workload(
-        "F",
-        "logistic glm, n = 500, K = 20, exact leave-one-out at 20 lambdas",
+        "glm-loo",
+        "Logistic `glm`, 500 x 100, leave-one-out at 20 lambdas",
         make=lambda scale: labelled(500 * scale, 100),
         fit=lambda d: jfda.glm(
             d["y"], d["labels"], d["t"], family="binomial", basis=K, lam="loo", lam_grid=d["lams"]
         ),
         answer=lambda fit, data: fit.path.scores,
         peers=[
-            Peer("scikit-learn", sklearn_refits, 1e-5, target=100, share=0.1),
-            Peer("NumPy, warm-started", numpy_newton, 1e-8, target=10),
+            Peer("scikit-learn", sklearn_refits, 1e-5, "sklearn.linear_model", share=0.1),
+            Peer("NumPy", numpy_newton, 1e-8, "scipy.special"),
         ],
         part=lambda data, share: data | {"lams": LAMS[5 :: round(1 / share)]},
     ),
     Workload(
         "glm-large",
-        "logistic glm, 1,000,000 x 50, K = 20, REML",
+        "Logistic `glm`, 1,000,000 x 50",
         make=lambda scale: labelled(1_000_000 * scale, 50),
         fit=lambda d: jfda.glm(d["y"], d["labels"], d["t"], family="binomial", basis=K),
         baseline=Baseline(
             "the fit at a fixed lambda",
             lambda d: jfda.glm(d["y"], d["labels"], d["t"], family="binomial", basis=K, lam=1e-5),
-            target=3,
         ),
     ),
 ]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import jfda
-from benchmarks.harness import Peer, Timed, Workload
+from benchmarks.harness import Peer, Session, Workload
 from benchmarks.r import in_r
 from benchmarks.workloads import curves
 
@@ -41,11 +41,11 @@ def lowess(data: Any) -> np.ndarray:
     return np.ravel([lowess(y, data["t"], 0.15, return_sorted=False) for y in data["y"]])
 
 
-def scam(data: Any) -> Timed:
+def scam(data: Any) -> Session:
     return in_r("scam", SCAM, "fit", **data)
 
 
-def mgcv(data: Any) -> Timed:
+def mgcv(data: Any) -> Session:
     return in_r("mgcv", MGCV, "fit", **data)
 
 
@@ -56,7 +56,7 @@ def fitted(fit: Any, _: Any) -> np.ndarray:
 WORKLOADS = [
     Workload(
         "robust-smooth",
-        "robust_smooth, 10,000 x 100, 8% spiked",
+        "`robust_smooth`, 10,000 x 100, 8% spiked",
         make=spiked,
         fit=lambda d: jfda.robust_smooth(d["y"], d["t"]),
         # Lowess follows a spike at an end now and then, so the curves' averages are compared.
@@ -66,30 +66,30 @@ WORKLOADS = [
                 "statsmodels lowess",
                 lambda d: lowess(d).reshape(d["y"].shape).mean(axis=1),
                 0.15,
-                target=100,
+                "statsmodels.nonparametric.smoothers_lowess",
                 share=0.01,
             )
         ],
     ),
     Workload(
         "constrained-smooth",
-        "constrained_smooth, increasing, 2,000 x 50",
+        "`constrained_smooth`, increasing, 2,000 x 50",
         make=rising,
         fit=lambda d: jfda.constrained_smooth(d["y"], d["t"], constraint="increasing"),
         answer=fitted,
-        peers=[Peer("R scam", scam, 0.1, target=100, share=0.02)],
+        peers=[Peer("R scam", scam, 0.1, share=0.02)],
     ),
     Workload(
         "generalized-smooth",
-        "generalized_smooth, Poisson, 10,000 x 100",
+        "`generalized_smooth`, Poisson, 10,000 x 100",
         make=counts,
         fit=lambda d: jfda.generalized_smooth(d["y"], d["t"], family="poisson"),
         answer=fitted,
-        peers=[Peer("R mgcv", mgcv, 0.15, target=100, share=0.004)],
+        peers=[Peer("R mgcv", mgcv, 0.15, share=0.004)],
     ),
     Workload(
         "depth",
-        "depth, 100,000 x 256",
+        "`depth`, 100,000 x 256",
         make=lambda scale: curves(100_000 * scale, 256),
         fit=lambda d: jfda.depth(d["y"], d["t"]),
     ),

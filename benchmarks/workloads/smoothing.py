@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 import jfda
@@ -47,11 +46,11 @@ def gappy(scale: float) -> dict[str, Any]:
 
 
 def with_gaps(
-    key: str, title: str, *peers: Peer, baseline: Baseline | None = None, **options: Any
+    name: str, title: str, *peers: Peer, baseline: Baseline | None = None, **options: Any
 ) -> Workload:
     return Workload(
-        key,
-        f"smooth, 20,000 x 256, 20% missing, K = 40, {title}",
+        name,
+        f"`smooth`, 20,000 x 256, 20% missing{title}",
         make=gappy,
         fit=lambda data: jfda.smooth(data["y"], data["t"], basis=K, **options),
         answer=lambda fit, data: fit.fitted,
@@ -60,10 +59,10 @@ def with_gaps(
     )
 
 
-def few_gaps(key: str, n: int, p: int, incomplete: int, **options: Any) -> Workload:
+def few_gaps(name: str, n: int, p: int, incomplete: int, **options: Any) -> Workload:
     def make(scale: float) -> dict[str, Any]:
         data = curves(n * scale, p)
-        complete = jax.device_put(data["y"].copy())
+        complete = data["y"].copy()
         rows = np.linspace(1, len(complete) - 2, incomplete).astype(int)
         for number, row in enumerate(rows):
             data["y"][row, p // 2 + number % 20 :][:5] = np.nan
@@ -73,11 +72,11 @@ def few_gaps(key: str, n: int, p: int, incomplete: int, **options: Any) -> Workl
         return jfda.smooth(data[name], data["t"], **options)
 
     return Workload(
-        key,
-        f"smooth, {n:,} x {p}, {incomplete} curves with a gap, pooled GCV",
+        name,
+        f"`smooth`, {n:,} x {p}, {incomplete} with gaps",
         make=make,
         fit=fit,
-        baseline=Baseline("the complete fit", lambda data: fit(data, "complete"), 5),
+        baseline=Baseline("the complete fit", lambda data: fit(data, "complete")),
     )
 
 
@@ -93,48 +92,51 @@ def fdatools_gaps(data: Any, lam: Any = LAM) -> np.ndarray:
 
 WORKLOADS = [
     Workload(
-        "A",
-        "smooth, 100,000 x 256, K = 40, pooled GCV",
+        "smooth",
+        "`smooth`, 100,000 x 256",
         make=lambda scale: curves(100_000 * scale, 256),
         fit=lambda data: jfda.smooth(data["y"], data["t"], basis=K),
         answer=lambda fit, data: fit.fitted,
         peers=[
             # Two of them choose lambda from a grid, so their curves differ a little.
-            Peer("fdars", fdars_gcv, 3e-2, target=100, share=0.05),
-            Peer("fdatools", fdatools_gcv, 1e-4, target=100, share=0.05),
-            Peer("scikit-fda", skfda_gcv, 3e-2, target=100, share=0.02),
+            Peer("fdars", fdars_gcv, 3e-2, "fdars", share=0.05),
+            Peer("fdatools", fdatools_gcv, 1e-4, "fdatools", share=0.05),
+            Peer("scikit-fda", skfda_gcv, 3e-2, "skfda", share=0.02),
         ],
-        baseline=floor(K, target=4),
+        baseline=floor(K),
     ),
     with_gaps(
-        "C", "fixed lambda", Peer("fdatools", fdatools_gaps, 1e-8, target=100, share=0.05), lam=LAM
+        "smooth-gaps-fixed",
+        ", a fixed lambda",
+        Peer("fdatools", fdatools_gaps, 1e-8, "fdatools", share=0.05),
+        lam=LAM,
     ),
     with_gaps(
-        "C-gcv",
-        "pooled GCV",
+        "smooth-gaps",
+        "",
         baseline=Baseline(
-            "a fixed lambda", lambda d: jfda.smooth(d["y"], d["t"], basis=K, lam=LAM), 6
+            "a fixed lambda", lambda d: jfda.smooth(d["y"], d["t"], basis=K, lam=LAM)
         ),
     ),
-    few_gaps("C-few", 382, 93, 6),
-    few_gaps("C-few-large", 100_000, 256, 100, basis=K),
+    few_gaps("smooth-few-gaps", 382, 93, 6),
+    few_gaps("smooth-few-gaps-large", 100_000, 256, 100, basis=K),
     Workload(
         "mean-gaps",
-        "smooth_mean, 2,000 x 256, 20% missing, the default basis",
+        "`smooth_mean`, 2,000 x 256, 20% missing",
         make=lambda scale: gappy(scale / 10),
         fit=lambda data: jfda.smooth_mean(data["y"], data["t"]),
     ),
     Workload(
         "local-long",
-        "local_polynomial, 20 x 100,000, GCV",
+        "`local_polynomial`, 20 x 100,000",
         make=lambda scale: curves(20, int(100_000 * scale)),
         fit=lambda data: jfda.local_polynomial(data["y"], data["t"]),
     ),
     # With gaps, fdatools chooses a lambda for each curve.
     with_gaps(
-        "C-each",
-        "GCV for each curve",
-        Peer("fdatools", lambda d: fdatools_gaps(d, "gcv"), 1e-2, share=0.002),
+        "smooth-gaps-each",
+        ", GCV for each curve",
+        Peer("fdatools", lambda d: fdatools_gaps(d, "gcv"), 1e-2, "fdatools", share=0.002),
         per_curve=True,
     ),
 ]

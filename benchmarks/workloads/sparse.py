@@ -22,10 +22,10 @@ def fit(data: Any) -> jfda.FPCAFit:
 
 WORKLOADS = [
     Workload(
-        key,
-        f"fpca, {n:,} curves of 10 points at their own times, 3 components",
+        name,
+        f"`fpca`, {n:,} curves of 10 points at their own times",
         make=lambda scale, n=n: visits(n * scale),  # type: ignore[misc]
         fit=fit,
     )
-    for key, n in (("sparse", 100_000), ("sparse-small", 10_000))
+    for name, n in (("fpca-sparse", 10_000), ("fpca-sparse-large", 100_000))
 ]
