@@ -28,6 +28,7 @@ smartquotes = False  # docstrings quote strings that are meant to be typed
 myst_heading_anchors = 3
 
 nb_execution_mode = "force"
+nb_execution_in_temp = True  # the walk-throughs write files
 nb_execution_timeout = 300
 nb_execution_show_tb = True
 nb_output_stderr = "warn"  # so that a FitWarning in a notebook fails the build

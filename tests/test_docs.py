@@ -4,10 +4,15 @@ import importlib
 import inspect
 import pkgutil
 import re
+import types
 import typing
+from pathlib import Path
 
+import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
+import jfda
 from jfda._core.results.fit import Fit
 
 from conftest import ROOT
@@ -15,16 +20,61 @@ from released.listing import MODULES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+#: The walk-throughs have cells, whose output the site shows.
+CELL = re.compile(r"^```\{code-cell\} python\n(?::tags:.*?\n)?(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, x32):
+    """Run a page's code in an empty folder, and give its variables."""
+
+    def run(page, pattern=BLOCK):
+        names = {}
+        for block in pattern.findall(page.read_text("utf-8")):
+            exec(compile(block, page.name, "exec"), names)
+        return types.SimpleNamespace(**names)
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(plt, "show", lambda: None)
+    yield run
+    plt.close("all")
 
 
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda page: page.name
 )
-def test_examples_run(page, tmp_path, monkeypatch, x32):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for block in BLOCK.findall(page.read_text("utf-8")):
-        exec(compile(block, page.name, "exec"), names)
+def test_examples_run(page, run):
+    run(page)
+
+
+@pytest.mark.slow
+def test_the_gait_study_finds_the_swing_and_nothing_else(run):
+    page = run(ROOT / "docs" / "gait-study.md", CELL)
+    assert page.y.shape == (96, 101) and len(set(page.subject)) == 12
+    assert page.parts.reliability > 0.5
+    ((start, end),) = page.fit.significant_intervals("group")
+    assert 55 < start < 75 < end < 95
+    assert Path("knee.png").exists()
+
+
+@pytest.mark.slow
+def test_the_spectra_show_the_contaminated_sample_and_predict_protein(run):
+    page = run(ROOT / "docs" / "spectra.md", CELL)
+    assert list(page.data.ids[page.odd]) == ["g17"]
+    assert page.held_out.score < 0.3**2  # protein itself is measured to 0.2
+    assert abs(page.data.t[page.fit.coefficients["spectrum"](page.data.t).argmax()] - 1500) < 50
+    assert Path("protein.png").exists()
+
+
+@pytest.mark.slow
+def test_the_sparse_cohort_recovers_the_noise_and_the_effect(run):
+    page = run(ROOT / "docs" / "sparse-cohort.md", CELL)
+    assert page.courses.noise_variance == pytest.approx(1.5**2, rel=0.2)
+    months = np.array([2.0, 12.0, 22.0])
+    lower, upper = page.fit.band("arm", months)
+    assert np.all((lower < months / 3) & (months / 3 < upper))
+    assert lower[0, 0] < 0 < lower[0, -1]
+    assert Path("treatment.png").exists()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -43,7 +93,7 @@ def public_members(kind):
 
 
 def given_by(item):
-    """The annotations of what a function returns, or of a class's fields, methods and properties."""
+    """The annotations of what a function returns, or of a class's fields and methods."""
     if not inspect.isclass(item):
         return [inspect.get_annotations(item).get("return")]
     fields = [h for k in item.__mro__ for n, h in inspect.get_annotations(k).items() if n[0] != "_"]
@@ -73,8 +123,8 @@ def test_the_reference_has_every_public_name_and_every_type_that_is_returned():
     names = re.findall(r"(?m)^   ~?(jfda\.\S+)$", (ROOT / "docs" / "api.md").read_text("utf-8"))
     listed = set(map(pkgutil.resolve_name, names))
     needed = reachable(public) - {Fit}  # `load` returns any fit, and each is listed
-    assert len(needed - public) > 10
-    assert not needed - listed, "list these in docs/api.md"
+    assert {jfda.GLMFit, jfda.regression.Significance} < reachable([jfda.glm])
+    assert not [item.__qualname__ for item in needed - listed], "list these in docs/api.md"
 
 
 def test_the_readme_lists_every_page():
