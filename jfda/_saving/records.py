@@ -50,8 +50,8 @@ from jfda.smoothing._local.result import LocalPolynomialFit
 from jfda.smoothing._mean.result import MeanFit
 from jfda.smoothing._robust.result import RobustSmoothFit
 from jfda.smoothing._spline.bi_resolution import BiResolutionFit
+from jfda.smoothing._spline.gaps_problem import Observed
 from jfda.smoothing._spline.result import SmoothFit
-from jfda.smoothing._spline.solve_gaps import Observed
 from jfda.smoothing._spline.stderr import SplineSmoother
 
 RECORDS: dict[str, Any] = {

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from typing import Any
 
 import jax
@@ -13,12 +12,13 @@ from jfda._core.inputs import checks
 from jfda._core.inputs.dataset import Dataset
 from jfda._core.inputs.sample import Sample, read_sample
 from jfda._core.inputs.variables import channels, read_variables, times_of, variables
-from jfda._core.results.status import FitWarning, warn
+from jfda._core.results.status import warn
 from jfda._core.runtime.host import anywhere
 from jfda._core.runtime.precision import HostArray, epsilon, fetched, is_traced, namespace, to_dtype
 from jfda.basis import Basis, Curves, PSplineBasis
 from jfda.basis._internal import span
-from jfda.smoothing import SmoothFit, smooth
+from jfda.smoothing import SmoothFit
+from jfda.smoothing._spline.api import smooth_in_fixed_basis
 
 #: The pieces of the splines, for curves of up to so many points. A few sizes compile few programs.
 _PIECES = {128: 100, 512: 200, 2048: 400, np.inf: 600}
@@ -91,13 +91,11 @@ def smoothed(samples: list[Sample], basis: Basis, lams: Any) -> Smoothed:
     u = [basis._unit(sample.t) for sample in samples]
     dtype = np.result_type(*(sample.dtype for sample in samples))
     unit = PSplineBasis((0, 1), basis.n_basis)
-    with warnings.catch_warnings():
-        # The smooth only guides the warps. The aligned curves keep whatever detail it misses.
-        warnings.filterwarnings("ignore", "the basis, not the penalty", FitWarning)
-        fits = [
-            smooth(sample.y, times, basis=unit, lam=_bridging(lam, sample, basis), mask=sample.mask)
-            for sample, times, lam in zip(samples, u, lams, strict=True)
-        ]
+    # The smooth only guides the warps. The aligned curves keep whatever detail it misses.
+    fits = [
+        smooth_in_fixed_basis(sample.y, times, sample.mask, unit, _bridging(lam, sample, basis))
+        for sample, times, lam in zip(samples, u, lams, strict=True)
+    ]
     coefficients, varies = _stacked(
         [fit.curves.coefficients for fit in fits], [(s.y, s.mask) for s in samples], dtype=dtype
     )

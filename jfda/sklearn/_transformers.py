@@ -13,7 +13,8 @@ from jfda._types import BasisLike, Number, PenaltyLike
 from jfda.decomposition._fpca.api import SECOND_DIFFERENCES, fpca
 from jfda.decomposition._shared.options import Lam, Method
 from jfda.sklearn._base import FLOATS, CurveEstimator, by_row
-from jfda.smoothing._spline.api import Criterion, smooth
+from jfda.smoothing._spline.api import smooth
+from jfda.smoothing._spline.options import Criterion
 
 
 class CurveTransformer(TransformerMixin, CurveEstimator):

@@ -4,19 +4,18 @@ from typing import Any
 
 from jaxtyping import Array
 
-from jfda._core.inputs import checks
 from jfda._core.results.entry import entry
 from jfda._core.runtime.compile import kernel, on_device
 from jfda._core.runtime.rows import Reducer
 from jfda._types import FilePath
 from jfda.basis import Curves
-from jfda.basis._internal import TimePoints, read_penalty
-from jfda.smoothing._linear.defaults import default_basis
+from jfda.basis._internal import TimePoints
 from jfda.smoothing._linear.grid import Grid
 from jfda.smoothing._linear.ties import warn_of_copies
 from jfda.smoothing._spline import api, solve
+from jfda.smoothing._spline.options import read_options
 from jfda.smoothing._spline.result import SmoothFit
-from jfda.smoothing._spline.setup import SmoothOptions, SmoothSetup
+from jfda.smoothing._spline.setup import SmoothSetup
 from jfda.smoothing._spline.weights import read_shared_weights
 from jfda.streaming._options import options_of
 from jfda.streaming._run import Run
@@ -41,18 +40,12 @@ def smooth(
     arguments are as in `jfda.streaming.fpca`, and `options` are those of `jfda.smooth`.
     """
     options = options_of(api.smooth, options, "per_curve", "noise")
-    choice = api.read_criterion(
-        options["lam"], options["lam_grid"], options["df"], options["df_discount"], "white"
-    )
-    penalty = read_penalty(options["penalty"])
+    shared = "basis", "penalty", "lam", "lam_grid", "df", "df_discount"
+    options_for = read_options(**{name: options[name] for name in shared})
     run = Run(("smooth", t, options), checkpoint, checkpoint_every)
     data, head = run.open(source, t, batch_size)
-    discount = checks.positive(options["df_discount"], "df_discount").astype(head.dtype)
-    basis = default_basis(options["basis"], head, penalty)
-    weights = read_shared_weights(options["weights"], head, choice)
-    checked = SmoothOptions(
-        basis=basis, penalty=penalty, choice=choice, per_curve=False, discount=discount
-    )
+    checked = options_for(head)
+    weights = read_shared_weights(options["weights"], head, checked.choice)
     setup = SmoothSetup(head, weights, checked)
 
     totals, _ = run.sums(data, setup.reducer)
@@ -62,10 +55,10 @@ def smooth(
     api.report(fit)
     warn_of_copies(head)
     reducer = Reducer(_coefficients, (setup.grid, solution.lam))
-    coefficients = run.rows("coefficients", data, reducer, basis.n_basis, out)
+    coefficients = run.rows("coefficients", data, reducer, checked.basis.n_basis, out)
     run.close()
     kept = on_device(coefficients) if out is None else coefficients
-    return fit._replace(curves=Curves._build(basis=basis, coefficients=kept))
+    return fit._replace(curves=Curves._build(basis=checked.basis, coefficients=kept))
 
 
 @kernel()

@@ -87,20 +87,25 @@ def _from_python(value: Any, name: str) -> np.ndarray:
         raise TypeError(f"{name} must hold only numbers: {error}") from None
 
 
+def missing(value: Any) -> np.ndarray:
+    """Where concrete numbers or text have no value: None, NaN, NaT, pandas' NA, or a mask."""
+    if hasattr(value, "isna"):
+        return np.asarray(value.isna())
+    array = np.asarray(value)
+    if array.dtype == object:
+        absent = np.array([x is None or x != x for x in array.flat], bool).reshape(array.shape)
+    else:
+        absent = array != array
+    return absent | (np.ma.getmaskarray(value) if np.ma.isMaskedArray(value) else False)
+
+
 def labels(value: Any, name: str) -> np.ndarray:
     """Concrete numbers or text, of which none is missing."""
     if getattr(value, "nlevels", 1) > 1:
         raise ValueError(f"{name} has several levels. Pass one, with get_level_values")
+    if (absent := missing(value)).any():
+        raise ValueError(f"{name}{position(absent)} is missing. Drop that row")
     array = np.asarray(value)
-    missing = array != array if array.dtype.kind == "f" else np.zeros(array.shape, bool)
-    if np.ma.isMaskedArray(value):
-        missing = missing | np.ma.getmaskarray(value)
-    elif hasattr(value, "isna"):
-        missing = np.asarray(value.isna())
-    elif array.dtype == object:
-        missing = np.reshape([x is None or x != x for x in array.flat], array.shape)
-    if missing.any():
-        raise ValueError(f"{name}{position(missing)} is missing. Drop that row")
     return np.array(array.tolist()) if array.dtype == object else array
 
 

@@ -1,4 +1,4 @@
-"""The `groups` argument: the subject of each row."""
+"""The `groups` and `visits` arguments: the subject and the occasion of each row."""
 
 from typing import Any
 
@@ -10,11 +10,20 @@ from jfda._core.runtime.precision import is_traced
 
 def read_groups(groups: Any, n: int) -> tuple[tuple[Any, ...], np.ndarray]:
     """The sorted ids, and each row's position among them. One id stands for every row."""
-    if not isinstance(groups, list | tuple) and is_traced(groups):
-        raise TypeError("groups sets shapes, so it cannot be traced. Close over it instead")
-    labels = checks.labels(groups, "groups")
-    if labels.shape not in ((), (n,)):
-        raise ValueError(f"groups needs an id for each of {n} rows, but has shape {labels.shape}")
+    return _read_ids(groups, "groups", n, shapes=[(), (n,)])
+
+
+def read_visits(visits: Any, n: int) -> tuple[tuple[Any, ...], np.ndarray]:
+    """The same for occasions. One alone is refused, since it may be meant as their number."""
+    return _read_ids(visits, "visits", n, shapes=[(n,)])
+
+
+def _read_ids(value: Any, name: str, n: int, shapes: Any) -> tuple[tuple[Any, ...], np.ndarray]:
+    if not isinstance(value, list | tuple) and is_traced(value):
+        raise TypeError(f"{name} sets shapes, so it cannot be traced. Close over it instead")
+    labels = checks.labels(value, name)
+    if labels.shape not in shapes:
+        raise ValueError(f"{name} needs an id for each of {n} rows, but has shape {labels.shape}")
     ids, codes = np.unique(np.broadcast_to(labels, n), return_inverse=True)
     return tuple(ids.tolist()), codes
 

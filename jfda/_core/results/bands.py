@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jfda._core.algebra import linalg
 from jfda._core.inputs import checks
 from jfda._core.runtime.compile import kernel
-from jfda._core.runtime.precision import is_traced, ratio, safe_sqrt, to_dtype
+from jfda._core.runtime.precision import is_traced, namespace, ratio, safe_sqrt, to_dtype
 
 #: This many draws hold a simultaneous band's level to about half a percent.
 DRAWS = 2000
@@ -122,3 +122,9 @@ def compressed(rows: Float[Array, "... n K"], defined: Array) -> Float[Array, ".
 @functools.lru_cache(maxsize=4)
 def _draws(rank: int) -> np.ndarray:
     return np.random.default_rng(0).standard_normal((rank, DRAWS))
+
+
+def holding(estimate: Array, centre: Array, half: Array) -> tuple[Array, Array]:
+    """The band about a rougher fit's `centre`, widened where it would not hold the estimate."""
+    xp = namespace(estimate, centre, half)
+    return xp.minimum(centre - half, estimate), xp.maximum(centre + half, estimate)

@@ -8,7 +8,6 @@ from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from jfda._core.results.summary import count, figure
-from jfda._core.runtime.precision import precise
 from jfda._core.runtime.pytree import static
 from jfda.basis import Curves
 from jfda.decomposition._joint.deletion import BasisSelection
@@ -30,7 +29,6 @@ class JointFPCAFit(FPCAFit):
     drift: Array | Any = None
     selection: BasisSelection | None = None
 
-    @precise
     def inverse_transform(self, scores: ArrayLike) -> Curves:
         """The mean plus the eigenfunctions weighted by `scores`, in the two bases together."""
         mean = self._models[0].mean

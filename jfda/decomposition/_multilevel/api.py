@@ -5,7 +5,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from jfda._core.inputs.groups import read_groups, require_repeats
+from jfda._core.inputs.groups import read_groups, read_visits, require_repeats
 from jfda._core.inputs.labels import matched
 from jfda._core.inputs.sample import Sample, fit_sample, read_sample
 from jfda._core.results.entry import estimator
@@ -16,7 +16,6 @@ from jfda.basis import Difference
 from jfda.basis._internal import read_penalty
 from jfda.decomposition._multilevel.levels import fit_levels
 from jfda.decomposition._multilevel.result import MultilevelFPCAFit
-from jfda.decomposition._multilevel.setup import read_visits
 from jfda.decomposition._shared.components import read_count
 from jfda.decomposition._shared.options import FPCAOptions, Lam, read_lam, read_pve
 from jfda.smoothing._linear.defaults import UNPENALISED

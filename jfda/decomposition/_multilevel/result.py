@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from jfda._core.inputs.groups import match, read_groups
+from jfda._core.inputs.groups import match, read_groups, read_visits
 from jfda._core.inputs.labels import matched
 from jfda._core.inputs.sample import read_sample
 from jfda._core.results.fit import Fit
@@ -21,7 +21,6 @@ from jfda._types import CurvesLike, Times
 from jfda.basis import Curves
 from jfda.decomposition._multilevel.model import MultilevelModel
 from jfda.decomposition._multilevel.scores import Earlier
-from jfda.decomposition._multilevel.setup import read_visits
 
 
 class FPCALevel(Fit):

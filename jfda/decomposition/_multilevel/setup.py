@@ -4,10 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jfda._core.inputs import checks
 from jfda._core.inputs.sample import Sample
 from jfda._core.runtime.padding import pad_rows, padded_size
-from jfda._core.runtime.precision import is_traced
 
 #: Visits are compared as if this share of the variance lay between subjects. That is all but the
 #: comparison within subjects, and still decides visits that no subject links.
@@ -39,17 +37,6 @@ class Incomplete(NamedTuple):
         subjects = padded_size(np.zeros(len(self.subjects) + 1), cost)
         codes = pad_rows(self.codes.astype(np.int32), size, subjects - 1)
         return pad_rows(rows, size, 0), codes, pad_rows(by_subject, subjects, 0)
-
-
-def read_visits(visits: Any, n: int) -> tuple[tuple[Any, ...], np.ndarray]:
-    """The sorted names of the visits, and each row's position among them."""
-    if not isinstance(visits, list | tuple) and is_traced(visits):
-        raise TypeError("visits sets shapes, so it cannot be traced. Close over it instead")
-    labels = checks.labels(visits, "visits")
-    if labels.shape != (n,):
-        raise ValueError(f"visits needs a label for each of {n} rows, but has shape {labels.shape}")
-    names, codes = np.unique(labels, return_inverse=True)
-    return tuple(names.tolist()), codes
 
 
 def visit_weights(visits: np.ndarray, codes: np.ndarray) -> np.ndarray:

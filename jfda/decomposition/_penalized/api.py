@@ -21,7 +21,7 @@ from jfda._core.runtime.rows import as_input
 from jfda._types import BasisLike, CurvesLike, Number, PenaltyLike, PerVariable, Times
 from jfda.basis import Basis, Curves
 from jfda.basis._internal import distinct_times, read_penalty
-from jfda.decomposition._penalized.gaps import Completed, completed
+from jfda.decomposition._penalized.gaps import Completed, completed, gridded
 from jfda.decomposition._penalized.setup import Period, read_basis, set_up
 from jfda.decomposition._penalized.solve import PenalizedVariable, solve
 from jfda.decomposition._shared.components import read_count
@@ -79,8 +79,8 @@ def penalized_fpca(
     checks.option(form, "form", ("variance", "norm"))
     choice = _read_lam(lam, lam_grid, k, form)
     wholes = [whole.with_gaps() for whole in wholes]
-    parts = [completed(whole, k) for whole in wholes]
-    samples, degrees = [part.sample for part in parts], [penalty._degree] * len(parts)
+    grids = list(map(gridded, wholes))
+    samples, degrees = [grid.sample for grid in grids], [penalty._degree] * len(grids)
     sizes, periods = each(basis, "basis", len(wholes)), each(period, "period", len(wholes))
     bases = list(map(read_basis, sizes, periods, wholes, samples, degrees))
     _check_count(k, samples, bases)
@@ -92,7 +92,8 @@ def penalized_fpca(
     xp = namespace(logs)
     log_unit = xp.stack(logs).mean()
     units = xp.exp(xp.stack(logs) - log_unit).astype(dtype)
-    ys = [as_input(sample.y, dtype) for sample in samples]
+    parts = [completed(grid, k) for grid in grids]
+    ys = [as_input(part.sample.y, dtype) for part in parts]
     n, size = len(ys[0]), padded_size(ys, sum(b.n_basis**2 for b in bases) // 4)
     unknowns = [part.unknown(frame.dual) for part, frame in zip(parts, frames, strict=True)]
     data = pad_rows(ys, size), np.asarray(n, dtype), unknowns

@@ -32,8 +32,17 @@ from jfda.decomposition._sparse.api import by_likelihood
 _SPARE_COMPONENTS = 6
 
 
+class Gridded(NamedTuple):
+    """Curves on one grid, and the times of the original that they keep, unless it had its own."""
+
+    sample: Sample
+    keep: np.ndarray | None
+    #: The curves at all of the grid's times, if they have gaps to fill.
+    with_gaps: Sample | None
+
+
 class Completed(NamedTuple):
-    """Complete curves, and the times of the original that they keep, unless it had its own."""
+    """The same curves, made complete."""
 
     sample: Sample
     keep: np.ndarray | None
@@ -50,13 +59,22 @@ class Completed(NamedTuple):
         return _unknown(pad_rows(rows, padded_size(rows, dual.size), 0), functions, dual)
 
 
-def completed(whole: Sample, k: int) -> Completed:
-    """For k components. Times at which no curve is observed are left out, not filled."""
+def gridded(whole: Sample) -> Gridded:
+    """Times at which no curve is observed are left out, not filled."""
     whole.require_points()
     if whole.t.ndim == 2:
-        return completed(on_grid(whole), k)._replace(keep=None)
+        return gridded(on_grid(whole))._replace(keep=None)
     if (keep := whole.shared_columns()) is not None:
-        return Completed(sample=whole.columns(keep), keep=keep)
+        return Gridded(sample=whole.columns(keep), keep=keep, with_gaps=None)
+    some, keep = whole.observed_columns()
+    return Gridded(sample=some, keep=keep, with_gaps=whole)
+
+
+def completed(data: Gridded, k: int) -> Completed:
+    """Fill any gaps from a working fit, for k components."""
+    some, keep, whole = data
+    if whole is None:
+        return Completed(sample=some, keep=keep)
     room = min(len(whole.y) - 1, distinct_times(whole) // 2)
     options = FPCAOptions(
         n_components=max(min(k + _SPARE_COMPONENTS, room), 1),
@@ -68,7 +86,6 @@ def completed(whole: Sample, k: int) -> Completed:
     by_method = by_face if method_for(whole, options) == "face" else by_likelihood
     working = by_method(whole, options)[0]
     announce(working.status)
-    some, keep = whole.observed_columns()
     y, missing = _filled(some.y, some.mask, working.inverse_transform(working.scores)(some.t))
     sample = dataclasses.replace(some, y=y, mask=None)
     return Completed(sample=sample, keep=keep, working=working, missing=missing)

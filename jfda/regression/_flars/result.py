@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jfda._core.inputs import checks
 from jfda._core.results import summary
 from jfda._core.results.fit import Fit
-from jfda._core.runtime.precision import is_traced, precise
+from jfda._core.runtime.precision import is_traced
 from jfda._core.runtime.pytree import Pytree, static
 from jfda._types import PerName, Predictors, Times
 from jfda.regression._flars.setup import Candidates
@@ -92,7 +92,6 @@ class FLARSFit(Fit):
         return self.coefficients_at(None)
 
     @property
-    @precise
     def intercept(self) -> Array:
         """The chosen model's prediction where every predictor is zero."""
         return self._mean + sum(jnp.sum(t.at_zero() * theta) for t, theta in self._terms(None))

@@ -14,7 +14,8 @@ from jfda.regression._engine.estimate import GLMRows, estimate
 from jfda.regression._engine.families import read_response
 from jfda.regression._engine.rows import read_rows, require_identified, without_missing
 from jfda.regression._engine.smoothness import LamGrids, Lams, fixed_names, read_smoothness, report
-from jfda.regression._glm.result import GLMFit, with_best_basis
+from jfda.regression._glm.bases import with_best_basis
+from jfda.regression._glm.result import GLMFit
 from jfda.regression._terms.base import Term
 from jfda.regression._terms.labels import in_order_of
 from jfda.regression._terms.predictors import common_dtype, named, read_terms

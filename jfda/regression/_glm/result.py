@@ -1,9 +1,7 @@
 """The result of `glm`."""
 
-from collections.abc import Callable
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -18,9 +16,8 @@ from jfda._core.results.status import announce, holds, warn
 from jfda._core.results.summary import count, figure
 from jfda._core.results.tails import Significance
 from jfda._core.runtime.compile import kernel
-from jfda._core.runtime.host import anywhere
 from jfda._core.runtime.padding import by_row, first_rows
-from jfda._core.runtime.precision import fetched, is_traced, namespace, precise
+from jfda._core.runtime.precision import fetched, is_traced, namespace
 from jfda._core.runtime.pytree import static
 from jfda._types import CurvesLike, Number, PerName, Predictors, Times
 from jfda.basis import Curves
@@ -32,12 +29,12 @@ from jfda.regression._inference import classification, wald
 from jfda.regression._inference.classification import ClassificationTable, Roc
 from jfda.regression._inference.curve_test import penalised_test
 from jfda.regression._inference.dispersion import as_least_squares, warn_of_misfit
-from jfda.regression._inference.undersmooth import if_biased, undersmoothed
+from jfda.regression._inference.undersmooth import chosen_columns, if_biased, undersmoothed
 from jfda.regression._inference.wald import ResidualKind
 from jfda.regression._terms.base import Categorical, Term
 from jfda.regression._terms.functional import Functional
 from jfda.regression._terms.labels import in_order_of
-from jfda.regression._terms.predictors import basis_candidates, named, new_columns, spans
+from jfda.regression._terms.predictors import named, new_columns, spans
 from jfda.regression._terms.steps import light
 
 
@@ -68,13 +65,11 @@ class GLMFit(Fit):
     _undersmooth: bool = static(default=True, kw_only=True)
 
     @property
-    @precise
     def intercept(self) -> Array:
         """The linear predictor where every predictor is zero, or at its first level."""
         return self._at_zero() @ self._estimate.theta
 
     @property
-    @precise
     def coefficients(self) -> dict[str, Any]:
         """By name: a number, an array for the levels after the first, or a single `Curves`."""
         where, theta = spans(self._terms), self._estimate.theta
@@ -145,7 +140,6 @@ class GLMFit(Fit):
         """
         return self._where_known(self._loo_means())
 
-    @precise
     def predict(
         self,
         x: Predictors,
@@ -157,7 +151,6 @@ class GLMFit(Fit):
         """The mean response of new rows. Their curves are on the training times, or on `t`."""
         return _mean(self._eta(x, t, offset, mask), self._family)
 
-    @precise
     def stderr(self, name: str, t: ArrayLike | None = None) -> Array:
         """The standard error of "intercept", a coefficient, or a coefficient curve at `t`.
 
@@ -165,7 +158,6 @@ class GLMFit(Fit):
         """
         return bands.stderr(self._loadings(name, t)[1])
 
-    @precise
     def band(
         self,
         name: str,
@@ -187,7 +179,7 @@ class GLMFit(Fit):
         rough = self._undersmoothed(name)
         centre, loadings = rough._loadings(name, t)
         half = bands.half_width(loadings, bands.read_level(level), bool(simultaneous))
-        return _limits(value, centre, rough._for_few_subjects(half, loadings))
+        return _holding(value, centre, rough._for_few_subjects(half, loadings))
 
     def residuals(self, kind: ResidualKind = "deviance") -> Float[Array, " n"]:
         """Each training row's "deviance", "pearson" or "response" residual."""
@@ -195,7 +187,6 @@ class GLMFit(Fit):
         each = first_rows(wald.residuals(found.padded(), chosen), len(found.y))
         return self._where_known(each, response=True)
 
-    @precise
     def test(self, name: str, *, undersmooth: bool | None = None) -> Significance:
         """(statistic, df, p_value) for the hypothesis that a term, or "intercept", is zero.
 
@@ -342,15 +333,12 @@ class GLMFit(Fit):
 
     def _undersmoothed(self, name: str) -> Self:
         """With the coefficients and errors for this term's band. No other part is changed."""
-        found, where = self._single, spans(self._terms)
-        curves = [t for t in self._terms if isinstance(t, Functional) and t.name not in self._fixed]
-        if not curves or self._method == "fixed":
+        found = self._single
+        if self._method == "fixed":
             return self
-        chosen = _penalised_columns(
-            [term.roughness for term in curves],
-            starts=tuple(where[term.name].start for term in curves),
-            size=len(found.theta),
-        )
+        chosen = chosen_columns(self._terms, self._fixed, len(found.theta))
+        if chosen is None:
+            return self
 
         def having(theta: Array, loadings: Array) -> Any:
             return self._replace(_estimate=found._replace(theta=theta, loadings=loadings))
@@ -417,31 +405,7 @@ class GLMFit(Fit):
         ]
 
 
-AnyGLMFit = TypeVar("AnyGLMFit", bound=GLMFit)
-
-
-def with_best_basis(fit: Callable[[Any], AnyGLMFit], basis: Any) -> AnyGLMFit:
-    """`fit(basis)`; or where `basis` lists several, the fit that cross-validates best."""
-    bases = basis_candidates(basis)
-    if bases is None:
-        return fit(basis)
-    fits = [fit(one) for one in bases]
-    if is_traced(fits):
-        raise ValueError("a list of bases chooses a shape, which a JAX transform cannot do")
-    scores = jnp.stack([one._basis_score() for one in fits])
-    return fits[int(np.argmin(jax.device_get(scores)))]._replace(basis_scores=scores)
-
-
-@anywhere
-def _penalised_columns(roughness: list[Array], *, starts: tuple[int, ...], size: int) -> Array:
-    xp, pairs = namespace(roughness), zip(roughness, starts, strict=True)
-    return xp.stack([xp.pad(each > 0, (start, size - start - len(each))) for each, start in pairs])
-
-
-@light
-def _limits(estimate: Array, centre: Array, half: Array) -> tuple[Array, Array]:
-    xp = namespace(estimate, centre, half)
-    return xp.minimum(centre - half, estimate), xp.maximum(centre + half, estimate)
+_holding = light(bands.holding)
 
 
 @light

@@ -6,6 +6,8 @@ lambda that REML finds plausible, and at most a fraction of the chosen one. `pyt
 benchmarks.glm_coverage` measures what that covers.
 """
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,10 +17,14 @@ from jaxtyping import Array, Bool
 from jfda._core.algebra import linalg
 from jfda._core.results.bands import stderr
 from jfda._core.runtime.compile import kernel
-from jfda._core.runtime.precision import T, safe_sqrt
+from jfda._core.runtime.host import anywhere
+from jfda._core.runtime.precision import T, namespace, safe_sqrt
 from jfda.regression._engine.criteria import log_determinant
 from jfda.regression._engine.estimate import Estimate
 from jfda.regression._engine.working import WorkingModel
+from jfda.regression._terms.base import Term
+from jfda.regression._terms.functional import Functional
+from jfda.regression._terms.predictors import spans
 
 #: How far -2 log REML may rise above its best, and the least factor by which lambda falls. With 4
 #: and 10, simultaneous bands covered faint narrow bumps in under half of the samples.
@@ -27,6 +33,24 @@ _PLAUSIBLE, _LEAST_FALL = 12, 30
 _FACTORS = np.exp(-np.arange(0, 48, 0.5))
 #: A bias of this many standard errors makes a 5% test reject 7%.
 _HARMLESS_BIAS = 0.4
+
+
+def chosen_columns(
+    terms: Sequence[Term], fixed: Sequence[str], size: int
+) -> Bool[Array, "curves d"] | None:
+    """The columns that each chosen lambda acts on, or None if every curve's is `fixed`."""
+    where = spans(terms)
+    curves = [t for t in terms if isinstance(t, Functional) and t.name not in fixed]
+    if not curves:
+        return None
+    starts = tuple(where[term.name].start for term in curves)
+    return _penalised_columns([term.roughness for term in curves], starts=starts, size=size)
+
+
+@anywhere
+def _penalised_columns(roughness: list[Array], *, starts: tuple[int, ...], size: int) -> Array:
+    xp, pairs = namespace(roughness), zip(roughness, starts, strict=True)
+    return xp.stack([xp.pad(each > 0, (start, size - start - len(each))) for each, start in pairs])
 
 
 @kernel(brief=True)

@@ -15,7 +15,7 @@ from jfda._core.results import bands
 from jfda._core.results.status import holds
 from jfda._core.results.summary import count, figure
 from jfda._core.results.tails import Significance, significance
-from jfda._core.runtime.precision import namespace, precise, ratio
+from jfda._core.runtime.precision import namespace, ratio
 from jfda._core.runtime.pytree import Frozen, static, thaw
 from jfda._types import PerName, Predictors, Times
 from jfda.kernels._covariances import Kernel, Product, Sum
@@ -100,7 +100,6 @@ class MixedModelFit(GLMFit):
         checks.option(kind, "kind", RESIDUALS)
         return self._random.residuals
 
-    @precise
     def predict(  # type: ignore[override]
         self,
         x: Predictors,
@@ -128,7 +127,6 @@ class MixedModelFit(GLMFit):
         parts: Any = self._known_codes, points, weights.astype(mean.dtype)
         return mean + (asked < 0) * borrowed(*self._model, *parts)
 
-    @precise
     def predictive_variance(
         self,
         x: Predictors,
@@ -161,7 +159,6 @@ class MixedModelFit(GLMFit):
         mean, variance, _ = self._posterior(no_fixed_part, points, asked)
         return RandomEffect(mean, variance)
 
-    @precise
     def update(
         self,
         x: Predictors,

@@ -54,7 +54,7 @@ def limits(
 
     quantile = lax.fori_loop(0, _HALVINGS, halve, (0 * df + _LEAST, 0 * df + _MOST))[1]
     half = jnp.where(known, lax.stop_gradient(quantile) * stderr, jnp.inf)
-    return jnp.minimum(centre - half, estimate), jnp.maximum(centre + half, estimate)
+    return bands.holding(estimate, centre, half)
 
 
 @kernel(brief=True)

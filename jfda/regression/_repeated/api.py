@@ -16,7 +16,7 @@ from jfda.basis._internal import read_penalty
 from jfda.regression._engine.families import read_response
 from jfda.regression._engine.rows import read_rows, require_identified, without_missing
 from jfda.regression._engine.smoothness import LamGrids, Lams, fixed_names, read_smoothness, report
-from jfda.regression._glm.result import with_best_basis
+from jfda.regression._glm.bases import with_best_basis
 from jfda.regression._repeated.result import WEIGHTS, RepeatedStimulusFit
 from jfda.regression._repeated.solve import estimate
 from jfda.regression._repeated.term import Stimulated, one_curve_a_row

@@ -7,7 +7,6 @@ from jaxtyping import Array, Float
 
 from jfda._core.results.summary import table
 from jfda._core.results.tails import Significance
-from jfda._core.runtime.precision import precise
 from jfda._types import Predictors
 from jfda.regression._glm.result import GLMFit
 from jfda.regression._glm.summary import Summary
@@ -96,7 +95,6 @@ class RepeatedStimulusFit(GLMFit):
     def _tests_by_f(self, curve: str) -> bool:
         return curve != self._term.name and super()._tests_by_f(curve)
 
-    @precise
     def _at_zero(self) -> Array:
         term, found = self._term, self._estimate
         each = term.each_at_zero() @ found.theta[spans(self._terms)[term.name]] / found.unit

@@ -11,7 +11,7 @@ from jfda._core.inputs.choice import Choice, read_choice, to_user_units
 from jfda._core.results.status import announce, holds
 from jfda._core.runtime.compile import on_device
 from jfda._core.runtime.host import anywhere, product, transposed
-from jfda._core.runtime.precision import is_traced, namespace, on_host, precise
+from jfda._core.runtime.precision import is_traced, namespace, on_host
 from jfda._types import Number
 from jfda.basis import Basis, Curves
 from jfda.basis._internal import Surface, read_penalty
@@ -30,7 +30,6 @@ GAPS = get_args(Gaps)
 F = TypeVar("F", bound=ResponseFit)
 
 
-@precise
 def fit_responses(
     kind: type[F],
     x: dict[str, Any],

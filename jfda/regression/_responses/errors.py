@@ -210,7 +210,7 @@ def _of_cells(
 def limits(estimate: Array, found: Errors) -> tuple[Array, Array]:
     """The second fit's band, widened where it would not hold the estimate."""
     centre, half = (part.reshape(estimate.shape) for part in (found.centre, found.half_width))
-    return jnp.minimum(centre - half, estimate), jnp.maximum(centre + half, estimate)
+    return bands.holding(estimate, centre, half)
 
 
 @kernel(brief=True)

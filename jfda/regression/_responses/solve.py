@@ -26,6 +26,7 @@ from jfda._core.runtime.pytree import Pytree
 from jfda.regression._responses.cells import Cells, on_cells
 from jfda.regression._responses.ridges import Design, RidgeRegressions, regressions, with_mean
 from jfda.regression._responses.setup import Responses
+from jfda.smoothing._linear.criteria import curve_deletion
 
 #: A root of an inverse larger than this power of epsilon has lost every digit.
 _LOST = -0.85
@@ -171,8 +172,6 @@ def _mean_lam(mean: Array, centred: Array, n: Array, spectrum: Spectrum, choice:
     size = lax.stop_gradient(unit(scatter.sum()))
 
     def criterion(lam: Array) -> Array:
-        kept, removed = spectrum.shrinkage(lam)
-        bias, influence = removed * mean / jnp.sqrt(size), kept / (n - 1)
-        return jnp.sum(n * bias**2 + scatter / size * influence * (2 + influence))
+        return curve_deletion(spectrum, lam, n, mean, scatter, size)
 
     return choice.select(criterion, spectrum.bounds)[0]

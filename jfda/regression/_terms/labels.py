@@ -31,16 +31,10 @@ def row_order(x: Mapping[str, Any], value: Any, label: str) -> np.ndarray | None
 
 def missing_rows(value: Any) -> Any:
     """Where a column on the host has no value. False for anything else."""
-    if isinstance(value, jax.Array) or value is None:
+    traced = isinstance(value, list | tuple) and is_traced(value)
+    if traced or isinstance(value, jax.Array) or value is None:
         return np.False_
-    if hasattr(value, "isna"):
-        return np.asarray(value.isna())
-    if isinstance(value, list | tuple) and is_traced(value):
-        return np.False_
-    array = np.asarray(value)
-    if array.dtype == object:
-        return np.reshape([x is None or x != x for x in array.flat], array.shape)
-    return (array != array) | np.ma.getmask(value)
+    return checks.missing(value)
 
 
 def require_present(value: Any, label: str) -> None:

@@ -1,7 +1,7 @@
 """Smoothing under constraints on the shape: the public function."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -16,7 +16,8 @@ from jfda.basis import Basis, Curves
 from jfda.smoothing._constrained import solve
 from jfda.smoothing._constrained.result import ConstrainedSmoothFit
 from jfda.smoothing._constrained.setup import Constraint, inequalities, read_constraints, signs_of
-from jfda.smoothing._spline.api import Criterion, Noise, smooth
+from jfda.smoothing._spline.api import smooth
+from jfda.smoothing._spline.options import Lam, Noise
 
 
 @estimator
@@ -27,7 +28,7 @@ def constrained_smooth(
     constraint: Constraint | Sequence[Constraint],
     basis: BasisLike | None = None,
     penalty: PenaltyLike = 2,
-    lam: Number | Sequence[float] | Criterion | Literal["auto"] = "auto",
+    lam: Lam = "auto",
     lam_grid: ArrayLike | None = None,
     df: Number | Sequence[float] | None = None,
     per_curve: bool = False,
@@ -54,9 +55,20 @@ def constrained_smooth(
     names = read_constraints(constraint)
     if isinstance(basis, Basis):  # refuse a wrong kind before any work
         inequalities(basis, names)
-    choice: dict[str, Any] = {"lam": lam, "lam_grid": lam_grid, "df": df, "per_curve": per_curve}
-    data: dict[str, Any] = {"weights": weights, "noise": noise, "mask": mask}
-    free = smooth(y, t, basis=basis, penalty=penalty, df_discount=df_discount, **choice, **data)
+    free = smooth(
+        y,
+        t,
+        basis=basis,
+        penalty=penalty,
+        lam=lam,
+        lam_grid=lam_grid,
+        df=df,
+        per_curve=per_curve,
+        weights=weights,
+        noise=noise,
+        df_discount=df_discount,
+        mask=mask,
+    )
     curves, smoother = free.curves, free._smoother
     matrix = to_dtype(inequalities(curves.basis, names), curves.coefficients.dtype)
     own = smoother.lam if smoother.lam.ndim else None

@@ -25,9 +25,10 @@ from jfda.smoothing._generalized import solve
 from jfda.smoothing._generalized.result import GeneralizedSmoothFit
 from jfda.smoothing._linear.criteria import SmoothSolution
 from jfda.smoothing._linear.defaults import default_basis
+from jfda.smoothing._spline.gaps_problem import Observed
+from jfda.smoothing._spline.options import lam_shape
 from jfda.smoothing._spline.result import build_fit
 from jfda.smoothing._spline.setup import first_curves, padded_choice
-from jfda.smoothing._spline.solve_gaps import Observed
 from jfda.smoothing._spline.stderr import SplineSmoother
 from jfda.smoothing._weighted.setup import PASSES, read_cells, set_up, surveyed
 from jfda.smoothing._weighted.solve import Design
@@ -85,7 +86,7 @@ def generalized_smooth(
     """
     law = read_family(checks.option(family, "family", get_args(CountFamily)), None)
     sample = read_sample(y, t, mask).with_gaps()
-    shape = sample.y.shape[:1] if per_curve and not sample.single else ()
+    shape = lam_shape(sample, per_curve)
     criterion = "reml" if isinstance(lam, str) and lam == "auto" else lam
     choice = read_choice(criterion, ("reml", "gcv"), lam_grid, df, shape)
     penalty = read_penalty(penalty)

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
-from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
 from jfda._core.inputs.families import Family
@@ -16,14 +15,15 @@ from jfda._core.runtime.compile import kernel
 from jfda._core.runtime.precision import ratio
 from jfda._types import Number
 from jfda.basis._internal import TimePoints
-from jfda.smoothing._spline.result import ErrorKind, SmoothFit
+from jfda.smoothing._spline.result import SmoothFit
 
 
 class GeneralizedSmoothFit(SmoothFit):
     """A `SmoothFit` of counts or proportions.
 
     `curves`, `stderr` and `probe` are on the link's scale. `fitted`, `mean` and `band` are on the
-    mean's: a rate for one unit of exposure, or the chance of a success in one trial.
+    mean's: a rate for one unit of exposure, or the chance of a success in one trial. The band of
+    a derivative is for that of `curves`, and no band takes `error_covariance`.
 
     Attributes:
         dispersion: Pearson's estimate, over all curves, of the variance relative to the family's.
@@ -47,25 +47,15 @@ class GeneralizedSmoothFit(SmoothFit):
             raise ValueError(f"the mean has derivatives 0, 1 and 2 here; got {derivative}")
         return _mean(tuple(self.curves(t, m) for m in range(derivative + 1)), self._family)
 
-    def band(
-        self,
-        t: TimePoints,
-        level: Number = 0.95,
-        derivative: int = 0,
-        simultaneous: bool = False,
-        *,
-        kind: ErrorKind | None = None,
-        error_covariance: ArrayLike | None = None,
+    def _band(
+        self, t: TimePoints, level: Number, derivative: int, whole: bool, **options: Any
     ) -> tuple[Array, Array]:
-        """Lower and upper limits for the mean, or for a derivative of `curves` on the link's scale.
-
-        They cover each time in `t`, or all of them at once.
-        """
-        if error_covariance is not None:
+        kind = options["kind"]
+        if options["errors"] is not None:
             raise ValueError("the family sets the errors' variance, so leave out error_covariance")
         if derivative:
-            return self._band(t, level, derivative, simultaneous, kind=kind)
-        half = self._spread(t, 0, bands.read_level(level), bool(simultaneous), kind)
+            return super()._band(t, level, derivative, whole, kind=kind)
+        half = self._spread(t, 0, bands.read_level(level), bool(whole), kind)
         stderr = self.stderr(t, kind=kind)
         return _limits(self.curves(t), half, stderr, self._support, self._family)
 

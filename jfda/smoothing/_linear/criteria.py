@@ -80,3 +80,16 @@ def diagonal_reml(
     log_determinant = -jnp.log(jnp.where(penalised, removed, 1)).sum(axis=-1)
     contrasts = points - copies - rank + penalised.sum()
     return reml(contrasts, penalised_sse, log_determinant)
+
+
+def curve_deletion(
+    spectrum: Spectrum, lam: Array, n: Array, average: Array, scatter: Array, size: Array
+) -> Array:
+    """The error of predicting each of n complete curves by the others' smoothed mean, over `size`.
+
+    It leaves out what no lambda changes. `scatter` has each coordinate's squares about `average`.
+    """
+    kept, removed = spectrum.shrinkage(lam)
+    bias = removed * average / jnp.sqrt(size)
+    influence = kept / jnp.maximum(n - 1, 1)
+    return jnp.sum(n * bias**2 + scatter / size * influence * (2 + influence))

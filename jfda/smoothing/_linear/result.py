@@ -8,7 +8,6 @@ from jfda._core.results import bands
 from jfda._core.results.fit import Fit
 from jfda._core.runtime.compile import on_device
 from jfda._core.runtime.host import anywhere
-from jfda._core.runtime.precision import precise
 from jfda._types import Number
 from jfda.basis import Curves
 from jfda.basis._internal import TimePoints
@@ -19,7 +18,7 @@ class CurvesFit(Fit):
 
     def stderr(self, t: TimePoints, derivative: int = 0) -> Array:
         """The standard errors of the estimate, or of its derivative, at `t`."""
-        return precise(self._spread)(t, derivative, None, False)
+        return self._spread(t, derivative, None, False)
 
     def band(
         self, t: TimePoints, level: Number = 0.95, derivative: int = 0, simultaneous: bool = False
@@ -35,7 +34,6 @@ class CurvesFit(Fit):
         """As `bands.spread`: standard errors, or with a `level` the half-widths of a band."""
         raise NotImplementedError
 
-    @precise
     def _band(
         self, t: TimePoints, level: Number, derivative: int, whole: bool, **options: Any
     ) -> tuple[Array, Array]:

@@ -22,6 +22,7 @@ from jfda._core.results.status import first_failure, nonfinite
 from jfda._core.runtime.compile import kernel
 from jfda._core.runtime.precision import unit
 from jfda._core.runtime.pytree import Pytree
+from jfda.smoothing._linear.criteria import curve_deletion
 
 
 class MeanSolution(Pytree):
@@ -68,10 +69,7 @@ def solve(
     size = jax.lax.stop_gradient(unit(baseline))  # the criterion sees data of size 1
 
     def criterion(lam: Array) -> Array:
-        kept, removed = spectrum.shrinkage(lam)
-        bias = removed * average / jnp.sqrt(size)
-        influence = kept / others
-        return jnp.sum(n * bias**2 + scatter / size * influence * (2 + influence))
+        return curve_deletion(spectrum, lam, n, average, scatter, size)
 
     lam, path = choice.select(criterion, spectrum.bounds)
     path = Path(path.lams, path.scores * size + jnp.where(n > 1, 0, jnp.inf))

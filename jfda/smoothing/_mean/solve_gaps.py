@@ -154,48 +154,23 @@ def _crowd(mask: Any, counts: np.ndarray) -> tuple[int | None, Any]:
 def solve(y: Float[Array, "n m"], pooled: Pooled, choice: Choice) -> MeanSolution:
     """Choose lambda at O(n min(m, K)^2 K) for each value."""
     spectrum, table, index = pooled.spectrum, pooled.table, pooled.index
-    mask, (m, k) = index > 0, (y.shape[1], table.shape[1])
+    mask = index > 0
     present = mask.any(axis=1)
     n = jnp.maximum(present.sum(), 1).astype(y.dtype)
     offset = lax.stop_gradient(y.reshape(-1)[jnp.argmax(mask)])
     y = jnp.where(mask, y - offset, 0)
 
-    def by_curve(function: Callable[..., Any], *arrays: Any, cost: int = m * k) -> Any:
-        body = jax.checkpoint(lambda each: function(*each))
-        return in_chunks(jax.vmap(body), arrays, max(_CHUNK // cost, 1))
-
     average = jnp.zeros(len(table), y.dtype).at[index].add(y) @ table / n
     residual = y - (table @ average)[index]
     average, baseline = average + offset * pooled.one, jnp.sum(residual**2)
     size = lax.stop_gradient(unit(baseline))  # the criterion sees data of size 1
-    residual = residual / jnp.sqrt(size)
-
-    def moments(rows: Array, errors: Array) -> tuple[Array, Array]:
-        return table[rows].T @ table[rows], errors @ table[rows]
-
-    keep = pooled.crowd is None and m > k and len(y) * k * k <= _KEPT
-    stored = by_curve(moments, index, residual) if keep else None
+    delete_each = _quickest_deletion(pooled, mask, residual / jnp.sqrt(size))
 
     def deleted(lam: Array) -> _Deletion:
         kept, removed = spectrum.shrinkage(lam * (n - 1) / n)
         scale = jnp.sqrt(unit(kept) / n)  # D^(-1/2)
         w = removed * average / jnp.sqrt(size)
-        if stored is not None:
-            return by_curve(lambda g, b: _by_moments(g, b, scale, w), *stored, cost=k * k)
-
-        def exactly(rows: Array, errors: Array) -> _Deletion:
-            if m <= k:
-                return _by_points(table[rows], errors, scale, w)
-            return _by_moments(*moments(rows, errors), scale, w)
-
-        if pooled.crowd is None:
-            return by_curve(exactly, index, residual)
-        series = functools.partial(_by_series, table[1:], pooled.crowd, scale, w)
-        found, lonely = by_curve(series, mask, residual, cost=m), pooled.lonely
-        if lonely is None:
-            return found
-        rest = by_curve(exactly, index[lonely], residual[lonely])
-        return jax.tree.map(lambda x, rows: x.at[lonely].set(rows, mode="drop"), found, rest)
+        return delete_each(scale, w)
 
     def determined(lam: Array, deletion: _Deletion) -> Array:
         return deletion.regular.all() & (n > 1) & spectrum.determines_fit(lam)
@@ -215,6 +190,43 @@ def solve(y: Float[Array, "n m"], pooled: Pooled, choice: Choice) -> MeanSolutio
     deviations = present[:, None] * (steps - steps.sum(axis=0) / n) * jnp.sqrt(size * (n - 1) / n)
     path, replicated = Path(path.lams, path.scores * size), determined(lam, final)
     return conclude(spectrum, choice, lam, path, baseline, average, deviations, replicated)
+
+
+def _quickest_deletion(
+    pooled: Pooled, mask: Array, residual: Float[Array, "n m"]
+) -> Callable[[Array, Array], _Deletion]:
+    """From D^(-1/2) and w to every curve's s_i, by the form that suits these sizes."""
+    table, index, (n, m), k = pooled.table, pooled.index, residual.shape, pooled.table.shape[1]
+
+    def by_curve(function: Callable[..., Any], *arrays: Any, cost: int = m * k) -> Any:
+        body = jax.checkpoint(lambda each: function(*each))
+        return in_chunks(jax.vmap(body), arrays, max(_CHUNK // cost, 1))
+
+    def moments(rows: Array, errors: Array) -> tuple[Array, Array]:
+        return table[rows].T @ table[rows], errors @ table[rows]
+
+    def exactly(scale: Array, w: Array, which: Any = ...) -> _Deletion:
+        def one(rows: Array, errors: Array) -> _Deletion:
+            if m <= k:
+                return _by_points(table[rows], errors, scale, w)
+            return _by_moments(*moments(rows, errors), scale, w)
+
+        return by_curve(one, index[which], residual[which])
+
+    def by_series(crowd: int, scale: Array, w: Array) -> _Deletion:
+        series = functools.partial(_by_series, table[1:], crowd, scale, w)
+        found, lonely = by_curve(series, mask, residual, cost=m), pooled.lonely
+        if lonely is None:
+            return found
+        rest = exactly(scale, w, lonely)
+        return jax.tree.map(lambda x, rows: x.at[lonely].set(rows, mode="drop"), found, rest)
+
+    if pooled.crowd is not None:
+        return functools.partial(by_series, pooled.crowd)
+    if m <= k or n * k * k > _KEPT:
+        return exactly
+    kept = by_curve(moments, index, residual)
+    return lambda scale, w: by_curve(lambda g, b: _by_moments(g, b, scale, w), *kept, cost=k * k)
 
 
 def _by_points(design: Array, errors: Array, scale: Array, w: Array) -> _Deletion:

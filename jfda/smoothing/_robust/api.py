@@ -2,12 +2,11 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jfda._core.inputs import checks
 from jfda._core.inputs.choice import Choice
 from jfda._core.inputs.sample import Sample, read_sample
 from jfda._core.results.entry import estimator
@@ -17,15 +16,13 @@ from jfda._core.runtime.padding import by_row
 from jfda._core.runtime.precision import constant, is_traced, namespace, on_host
 from jfda._core.runtime.rows import spread_rows
 from jfda._types import BasisLike, CurvesLike, Number, PenaltyLike, Times
-from jfda.basis._internal import read_penalty
-from jfda.smoothing._linear.defaults import default_basis
 from jfda.smoothing._linear.ties import warn_of_copies
 from jfda.smoothing._robust import solve
 from jfda.smoothing._robust.result import RobustSmoothFit
-from jfda.smoothing._spline.api import Criterion, read_criterion, report
+from jfda.smoothing._spline.api import report
 from jfda.smoothing._spline.gaps import fit_with_gaps
+from jfda.smoothing._spline.options import Lam, SmoothOptions, lam_shape, read_options
 from jfda.smoothing._spline.result import SmoothFit
-from jfda.smoothing._spline.setup import SmoothOptions
 from jfda.smoothing._spline.weights import Weights
 from jfda.smoothing._weighted.setup import PASSES, read_cells, set_up, surveyed
 
@@ -42,7 +39,7 @@ def robust_smooth(
     *,
     basis: BasisLike | None = None,
     penalty: PenaltyLike = 2,
-    lam: Number | Sequence[float] | Criterion | Literal["auto"] = "auto",
+    lam: Lam = "auto",
     lam_grid: ArrayLike | None = None,
     df: Number | Sequence[float] | None = None,
     per_curve: bool = False,
@@ -67,15 +64,8 @@ def robust_smooth(
     True
     """
     sample = read_sample(y, t, mask).with_gaps()
-    shape = sample.y.shape[:1] if per_curve and not sample.single else ()
-    penalty = read_penalty(penalty)
-    options = SmoothOptions(
-        basis=default_basis(basis, sample, penalty),
-        penalty=penalty,
-        choice=read_criterion(lam, lam_grid, df, df_discount, "white", shape),
-        per_curve=bool(shape),
-        discount=checks.positive(df_discount, "df_discount").astype(sample.dtype),
-    )
+    shape = lam_shape(sample, per_curve)
+    options = read_options(basis, penalty, lam, lam_grid, df, df_discount, shape=shape)(sample)
     values, given = read_cells(sample, weights)
     outliers = _find(sample, options, values, given, gapless=weights is None)
     each, marks = _without(given, outliers, single=sample.single)

@@ -1,38 +1,36 @@
 """Penalised least-squares smoothing: the public function."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, Literal, TypeAlias, get_args
+from collections.abc import Callable, Sequence
+from typing import Any, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
-from jfda._core.inputs.choice import Choice, read_choice
+from jfda._core.inputs.choice import Choice
 from jfda._core.inputs.sample import Sample, fit_sample, read_padded_sample, read_sample
 from jfda._core.results.entry import estimator
 from jfda._core.results.status import Status, announce, holds, known, warn
 from jfda._core.runtime.compile import on_device
 from jfda._core.runtime.host import anywhere, take_rows
 from jfda._core.runtime.padding import by_row, first_rows, pad_rows, padded_size
-from jfda._core.runtime.precision import is_traced, namespace
+from jfda._core.runtime.precision import namespace
 from jfda._core.runtime.rows import reduce_rows
 from jfda._core.runtime.sharding import shardable
 from jfda._types import BasisLike, CurvesLike, Number, PenaltyLike, Times
-from jfda.basis._internal import read_penalty
-from jfda.smoothing._linear.defaults import UNPENALISED, default_basis
+from jfda.basis import Basis
+from jfda.smoothing._linear.defaults import UNPENALISED
 from jfda.smoothing._linear.ties import warn_of_copies
 from jfda.smoothing._linear.wild import warn_of_wild_cells
 from jfda.smoothing._spline import solve
 from jfda.smoothing._spline.gaps import fit_with_gaps
 from jfda.smoothing._spline.noise import with_correlation, with_variance
+from jfda.smoothing._spline.options import Lam, Noise, SmoothOptions, lam_shape, read_options
 from jfda.smoothing._spline.result import SmoothFit
-from jfda.smoothing._spline.setup import SmoothOptions, SmoothSetup, first_curves
+from jfda.smoothing._spline.setup import SmoothSetup, first_curves
 from jfda.smoothing._spline.weights import Weights, read_weights, require_independent
 
-Criterion: TypeAlias = Literal["gcv", "loo", "reml"]
-CRITERIA = get_args(Criterion)
-Noise: TypeAlias = Literal["white", "ar1", "varying"]
 #: A curve's own search costs about this many light passes over its coordinates.
 _PASSES = 32
 #: With this many points for each function, much of a wild cell lies outside the basis.
@@ -47,7 +45,7 @@ def smooth(
     *,
     basis: BasisLike | None = None,
     penalty: PenaltyLike = 2,
-    lam: Number | Sequence[float] | Criterion | Literal["auto"] = "auto",
+    lam: Lam = "auto",
     lam_grid: ArrayLike | None = None,
     df: Number | Sequence[float] | None = None,
     per_curve: bool = False,
@@ -88,43 +86,40 @@ def smooth(
     """
     plain = checks.option(noise, "noise", get_args(Noise)) == "white" and weights is None
     sample = (read_padded_sample if plain else read_sample)(y, t, mask)
-    shape = sample.y.shape[:1] if per_curve and not sample.single else ()
-    choice = read_criterion(lam, lam_grid, df, df_discount, noise, shape)
-    discount = checks.positive(df_discount, "df_discount").astype(sample.dtype)
-    penalty = read_penalty(penalty)
+    shape = lam_shape(sample, per_curve)
+    options = read_options(basis, penalty, lam, lam_grid, df, df_discount, noise=noise, shape=shape)
+    # The weights of gaps are not checked, and a noise model must not see their NaN.
+    return _smooth(sample if plain else sample.with_gaps(), options, weights, noise)
+
+
+@estimator
+@shardable
+def smooth_in_fixed_basis(y: Any, t: Any, mask: Any, basis: Basis, lam: Any) -> SmoothFit:
+    """`smooth` as a step of another fit, whose user has no `basis` to enlarge."""
+    options = read_options(basis, penalty=2, lam=lam)
+    return _smooth(read_padded_sample(y, t, mask), options, None, "white", judge_basis=False)
+
+
+def _smooth(
+    sample: Sample,
+    options_for: Callable[[Sample], SmoothOptions],
+    weights: Any,
+    noise: str,
+    judge_basis: bool = True,
+) -> SmoothFit:
     checked: dict[str, Any] = {}
 
     def fit(sample: Sample) -> SmoothFit:
-        chosen = default_basis(basis, sample, penalty)
-        options = SmoothOptions(
-            basis=chosen, penalty=penalty, choice=choice, per_curve=bool(shape), discount=discount
-        )
-        given = read_weights(weights, sample)
+        options, given = options_for(sample), read_weights(weights, sample)
         result, misfit = _with_noise(sample, given, options, noise)
         checked.update(sample=sample, misfit=misfit, weights=given.pointwise)
         return result
 
-    # The weights of gaps are not checked, and a noise model must not see their NaN.
-    result = fit_sample(fit, sample if plain else sample.with_gaps())
-    report(result)
+    result = fit_sample(fit, sample)
+    report(result, judge_basis)
     warn_of_copies(checked["sample"])
     warn_of_wild_cells(**checked)
     return result
-
-
-def read_criterion(
-    lam: Any, lam_grid: Any, df: Any, discount: Any, noise: str, shape: tuple[int, ...] = ()
-) -> Choice:
-    """How lambda is chosen. Warn of arguments that this leaves without effect."""
-    named = isinstance(lam, str)
-    automatic = named and lam == "auto"
-    criterion = ("gcv" if noise == "white" else "reml") if automatic else lam
-    choice = read_choice(criterion, CRITERIA, lam_grid, df, shape)
-    if df is not None and not automatic and lam != "gcv":
-        warn(f"df sets lambda, so lam={lam!r} has no effect")
-    if choice.method in ("loo", "reml") and not is_traced(discount) and discount != 1:
-        warn(f"df_discount has no effect on a lambda that {choice.method!r} chooses. Use lam='gcv'")
-    return choice
 
 
 def _with_noise(
@@ -187,7 +182,7 @@ def _on_one_grid(sample: Sample, weights: Any, options: SmoothOptions) -> tuple[
     return setup.result(solution, coefficients), each.outside
 
 
-def report(fit: SmoothFit) -> None:
+def report(fit: SmoothFit, judge_basis: bool = True) -> None:
     """Outside a transform, raise or warn for whatever went wrong."""
     announce(
         fit.status,
@@ -195,7 +190,7 @@ def report(fit: SmoothFit) -> None:
         NOT_CONVERGED="lam is so small that rounding affects the fit inside gaps. Use a larger "
         "lam, or turn on jax_enable_x64",
     )
-    if holds(fit.basis_limited):
+    if judge_basis and holds(fit.basis_limited):
         size = fit.curves.basis.n_basis
         warn(
             f"the basis, not the penalty, limits this fit: the residuals hold structure that its "

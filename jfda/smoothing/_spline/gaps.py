@@ -24,9 +24,11 @@ from jfda.smoothing._linear.grid import set_up
 from jfda.smoothing._linear.resolution import INSPECTED
 from jfda.smoothing._linear.ties import ties_of_each
 from jfda.smoothing._spline import solve, solve_gaps
+from jfda.smoothing._spline.gaps_problem import Complete, Observed, Rows
+from jfda.smoothing._spline.options import SmoothOptions
 from jfda.smoothing._spline.result import SmoothFit, build_fit, inspected_values
-from jfda.smoothing._spline.setup import SmoothOptions, first_curves, padded_choice
-from jfda.smoothing._spline.solve_gaps import ByCurve, Complete, Observed, Rows
+from jfda.smoothing._spline.setup import first_curves, padded_choice
+from jfda.smoothing._spline.solve_gaps import ByCurve
 from jfda.smoothing._spline.stderr import SplineSmoother
 from jfda.smoothing._spline.weights import Weights
 

@@ -14,8 +14,8 @@ from jfda._core.runtime.rows import spread_rows
 from jfda.basis._internal import place
 from jfda.smoothing._linear import markov, systems
 from jfda.smoothing._spline.correlation import Group, best_correlation
+from jfda.smoothing._spline.options import SmoothOptions
 from jfda.smoothing._spline.result import SmoothFit
-from jfda.smoothing._spline.setup import SmoothOptions
 from jfda.smoothing._spline.variance import KNOTS, log_variances
 from jfda.smoothing._spline.weights import Weights
 

@@ -24,7 +24,6 @@ from jfda._core.runtime.precision import (
     is_traced,
     namespace,
     on_host,
-    precise,
     to_dtype,
 )
 from jfda._core.runtime.pytree import freeze, static, thaw
@@ -104,7 +103,6 @@ class SmoothFit(CurvesFit):
             return self.curves(thaw(self._t))
         return at_own_times(self._smoother, self.curves.coefficients, self._timed)
 
-    @precise
     def stderr(
         self,
         t: TimePoints,
@@ -141,7 +139,6 @@ class SmoothFit(CurvesFit):
         """
         return self._band(t, level, derivative, simultaneous, kind=kind, errors=error_covariance)
 
-    @precise
     def probe(
         self,
         xi: Curves | Callable[[Any], ArrayLike] | ArrayLike,
@@ -158,7 +155,6 @@ class SmoothFit(CurvesFit):
         stderr = self._spread_of(functionals, None, False, kind, error_covariance)
         return Probe(value=self.curves._apply(functionals), stderr=stderr)
 
-    @precise
     def linear_filter(
         self, t: TimePoints, derivative: int = 0, *, curve: int = 0
     ) -> Float[Array, "... p"]:

@@ -1,6 +1,5 @@
 """Set-up for smoothing curves on one grid, whether they are in memory or streamed."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -13,29 +12,15 @@ from jfda._core.results.status import holds
 from jfda._core.runtime.padding import first_rows, pad_rows
 from jfda._core.runtime.precision import is_traced
 from jfda._core.runtime.rows import Reducer
-from jfda.basis import Basis, Curves, Penalty
+from jfda.basis import Curves
 from jfda.smoothing._linear.criteria import SmoothSolution
 from jfda.smoothing._linear.grid import Grid, set_up
 from jfda.smoothing._linear.markov import Markov, diagonal
 from jfda.smoothing._linear.ties import typical_ties
+from jfda.smoothing._spline.options import SmoothOptions
 from jfda.smoothing._spline.result import SmoothFit, build_fit, inspected_values
 from jfda.smoothing._spline.solve import Projected, Totals, reduce, solve, solve_pooled
 from jfda.smoothing._spline.stderr import SplineSmoother
-
-
-@dataclasses.dataclass(frozen=True)
-class SmoothOptions:
-    """The checked options of a smoothing."""
-
-    basis: Basis
-    penalty: Penalty
-    choice: Choice
-    per_curve: bool
-    discount: Any
-
-    @property
-    def minds_ties(self) -> bool:
-        return self.choice.method in ("gcv", "reml")
 
 
 class SmoothSetup:

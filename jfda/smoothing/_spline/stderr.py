@@ -24,7 +24,7 @@ from jfda._core.runtime.pytree import Pytree
 from jfda.basis._internal import Placement
 from jfda.smoothing._linear.markov import whiten_back
 from jfda.smoothing._linear.systems import MOST_PENALTY, decompose
-from jfda.smoothing._spline.solve_gaps import Observed
+from jfda.smoothing._spline.gaps_problem import Observed
 
 #: Rows count as no dearer than this when they are padded, since a few cost less than compiling.
 _DEAREST = 2**13
