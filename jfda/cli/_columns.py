@@ -1,6 +1,9 @@
 """The columns that flags name, and the curves that have to be left out."""
 
 import dataclasses
+import re
+import shlex
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
@@ -16,6 +19,53 @@ from jfda.io._numbers import NUMBER
 Columns = dict[str, np.ndarray]
 #: How the reader's text columns spell a missing value. "none" may well be a treatment.
 _MISSING = ("", "NA", "N/A", "n/a", "n.a.", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", ".", "-")
+_SUBJECT = re.compile(
+    r"(subj(ect)?|participant|patient|person|athlete|animal|mouse|rat|donor)\W?_?(id|no|nr)?", re.I
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Named(Dataset):
+    """Curves with `names` for messages: the second of several with the id a is "a #2"."""
+
+    names: np.ndarray
+
+
+def named(data: Dataset) -> Named:
+    ids, seen, names = data.ids.tolist(), Counter[str](), []
+    total = Counter(ids)
+    for text in ids:
+        seen[text] += 1
+        names.append(f"{text} #{seen[text]}" if total[text] > 1 else text)
+    return Named(**vars(data), names=np.array(names))
+
+
+@dataclasses.dataclass(frozen=True)
+class Category:
+    """Labels whose levels have an order. Regressions read it as they do a pandas categorical."""
+
+    values: np.ndarray
+    categories: list[str]
+
+    @property
+    def dtype(self) -> "Category":
+        return self
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.values, dtype, copy=copy)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: Any) -> "Category":
+        return Category(self.values[rows], self.categories)
+
+    def __str__(self) -> str:
+        return "category"
 
 
 def find(name: str, among: Iterable[str]) -> str | None:
@@ -33,7 +83,7 @@ def on_offer(data: Dataset) -> str:
     return f"The covariates are {names}" if names else "There are no covariates"
 
 
-def without_incomplete(data: Dataset, columns: Columns, lines: bool) -> tuple[Dataset, Columns]:
+def without_incomplete(data: Named, columns: Columns, lines: bool) -> tuple[Named, Columns]:
     """Leave out, with a warning, the curves that are empty or lack one of the columns.
 
     Where `lines` must join a curve's points, it needs two.
@@ -48,7 +98,7 @@ def without_incomplete(data: Dataset, columns: Columns, lines: bool) -> tuple[Da
             found = f"{count(number, 'curve')} {what}"
             if not keep.any():
                 raise ValueError(f"no curve is left after the {found}")
-            warn(f"left out {found}: {quoted(dict.fromkeys(data.ids[rows]), 'id')}")
+            warn(f"left out {found}: {quoted(data.names[rows], 'id')}")
     if keep.all():
         return data, columns
     kept = dataclasses.replace(
@@ -56,6 +106,7 @@ def without_incomplete(data: Dataset, columns: Columns, lines: bool) -> tuple[Da
         y=data.y[keep],
         t=data.t[keep] if data.t.ndim == 2 else data.t,
         ids=data.ids[keep],
+        names=data.names[keep],
         covariates={name: values[keep] for name, values in data.covariates.items()},
     )
     return kept, {name: values[keep] for name, values in columns.items()}
@@ -87,3 +138,17 @@ def subjects(columns: Columns, name: str) -> np.ndarray:
         cause = "is the same for every curve" if found == 1 else "differs for every curve"
         raise ValueError(f"{name!r} {cause}. --groups needs several subjects with repeated curves")
     return columns[name]
+
+
+def warn_of_repeats(data: Dataset, parts: Iterable[str], predictors: Iterable[str]) -> None:
+    """Curves that look like repeats of a few subjects are about to count as independent."""
+    likely = [*parts, *filter(_SUBJECT.fullmatch, data.covariates), "part1"]
+    columns = {name: data.covariates[name] for name in likely if name in data.covariates}
+    for name, values in ({"id": data.ids} | columns).items():
+        if 1 < (found := len(np.unique(values))) < len(values) and not find(name, predictors):
+            warn(
+                f"{count(len(values), 'curve')} have only {found:,} values of {name!r}, but count "
+                "as independent, so p-values may be far too small. If those are subjects, add "
+                f"--groups {shlex.quote(name)}"
+            )
+            return

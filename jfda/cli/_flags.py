@@ -47,6 +47,7 @@ def fpca(command: Command) -> None:
         help="analyse M-th derivatives. The defaults become --pve 0.95 --lam risk --debias, and a "
         "blend of two penalties",
     )
+    add("--reconstruct", **_SWITCH, help="also write each curve, completed from its components")
     _groups(command, "find components between subjects and within them")
     add("--visits", metavar="NAME", help="with --groups, the column of occasions, each with a mean")
 
@@ -112,6 +113,12 @@ def regress(command: Command) -> None:
     add = command.add_argument
     add("--response", metavar="NAME", help="the column to predict (default: the curves)")
     add("--categorical", action=Names, help="predictors whose numbers are codes for categories")
+    add(
+        "--baseline",
+        action=Names,
+        metavar="NAME=LEVEL",
+        help="the level with which a category's others are compared (default: the first in order)",
+    )
     add(
         "--interactions",
         "--interaction",
@@ -239,6 +246,7 @@ def reading(command: Command, predicts: bool) -> None:
     add("--encoding", metavar="NAME", help="the text's encoding, such as cp1251")
     add("--sheet", metavar="NAME", help="the workbook's sheet")
     add("--dayfirst", action=_EITHER, help="01/02/2024 is in February")
+    add("--dates", action=_EITHER, help="whether to show the times as dates")
     add(
         "--domain",
         nargs=2,

@@ -12,7 +12,7 @@ import numpy as np
 import jfda
 from jfda._core.inputs.dataset import Dataset
 from jfda._core.results.summary import count
-from jfda.cli._columns import Columns, find, numbers, on_offer, without_incomplete
+from jfda.cli._columns import Columns, Named, find, named, numbers, on_offer, without_incomplete
 from jfda.cli._options import READER, given
 from jfda.cli._wording import naming_curves
 
@@ -21,9 +21,11 @@ _DAY = 86_400
 _MOST_TIMES = 201
 
 
-def load(options: argparse.Namespace, needed: list[str]) -> tuple[Dataset, Columns]:
+def load(options: argparse.Namespace, needed: list[str]) -> tuple[Named, Columns]:
     """The curves that can be fitted, and their values of the columns that are `needed`."""
-    data = _read(options, needed)
+    data = named(_read(options, needed))
+    if options.command in ("register", "outliers", "regress"):  # the others' columns are released
+        data = dataclasses.replace(data, covariates={**_id_parts(data, options), **data.covariates})
     columns = {name: _column(data, name, options) for name in needed}
     data, columns = without_incomplete(data, columns, _needs_two_times(data, options))
     return _normalized(data, columns, options) if options.normalize_time else (data, columns)
@@ -53,26 +55,33 @@ def _column(data: Dataset, name: str, options: argparse.Namespace) -> np.ndarray
     raise ValueError(f"{options.example or options.file} has no {name!r}. {on_offer(data)}")
 
 
+def _id_parts(data: Dataset, options: argparse.Namespace) -> Columns:
+    """The columns of a repeated --id, unless a / in one of them hides where it ends."""
+    parts, cells = options.id or [], [text.split("/") for text in data.ids]
+    if len(parts) < 2 or any(len(row) != len(parts) for row in cells):
+        return {}
+    return dict(zip(parts, np.array(cells).T, strict=True))
+
+
 def _id_column(data: Dataset, name: str, options: argparse.Namespace) -> np.ndarray | None:
     """The ids, or one part of them, if that is what the name stands for."""
     parts = options.id or []
     if len(parts) > 1 and (spelt := find(name, parts)):
-        cells = [text.split("/") for text in data.ids]
-        if any(len(row) != len(parts) for row in cells):
+        if not (split := _id_parts(data, options)):
             raise ValueError(f"ids with a / cannot be split, so copy {name!r} to another column")
-        return np.array(cells)[:, parts.index(spelt)]
+        return split[spelt]
     if find(name, ["id", *parts]):
         return data.ids
     if options.file and not parts:  # the reader does not say which column it took for ids
         with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
-            named = jfda.io.read_curves(options.file, **given(options, *READER), id=name)
-            return data.ids if np.array_equal(named.ids, data.ids) else None
+            again = jfda.io.read_curves(options.file, **given(options, *READER), id=name)
+            return data.ids if np.array_equal(again.ids, data.ids) else None
     return None
 
 
 def _normalized(
-    data: Dataset, columns: Columns, options: argparse.Namespace
-) -> tuple[Dataset, Columns]:
+    data: Named, columns: Columns, options: argparse.Namespace
+) -> tuple[Named, Columns]:
     """Each trial, and its landmarks, in percent of its own length."""
     with naming_curves(data):
         y = np.asarray(jfda.normalize_time(data.y, data.t, options.normalize_time))
@@ -114,10 +123,10 @@ def describe(data: Dataset, options: argparse.Namespace, used: Iterable[str]) ->
         found += f"; {count(gaps, 'missing value')}"
     if options.normalize_time:
         found += " percent of each trial"
-    fitted = {find(name, data.covariates) for name in used}
+    fitted = {find(name, data.covariates) for name in [*used, *(options.id or ())]}
     if others := [name for name in data.covariates if name not in fitted]:
         found += f"; not fitted: {', '.join(others)}"
-    dates = [] if options.domain else _as_dates(data.t[~np.isnan(data.t)])
+    dates = [_about_dates(data.t, options)] if are_dates(data.t, options) else []
     return [f"{options.example or options.file}: {found}", *dates]
 
 
@@ -125,13 +134,22 @@ def span(t: np.ndarray) -> str:
     return f"from {np.nanmin(t):.12g} to {np.nanmax(t):.12g}"
 
 
-def _as_dates(t: np.ndarray) -> list[str]:
-    """A line for times that may have been dates. The reader does not say whether they were."""
-    if not (1e7 <= abs(t).max() < 1e11 or (t.any() and not (t % _DAY).any() and t.max() < 1e7)):
-        return []
-    ends = np.array([t.min(), t.max()]).astype(np.int64).astype("datetime64[s]")
-    first, last = np.datetime_as_string(ends, "auto")
-    return [
-        f"Dates are read as seconds since 1970. As dates, these times run from {first} to {last} "
-        "UTC; in the results, times are in seconds and derivatives are per second."
-    ]
+def are_dates(t: np.ndarray, options: argparse.Namespace) -> bool:
+    """The reader does not say whether times were dates, so their size has to, or --dates."""
+    if options.dates is not None:
+        return options.dates
+    t = t[~np.isnan(t)]
+    midnights = t.any() and not (t % _DAY).any()
+    return not options.domain and abs(t).max() < 1e11 and bool(abs(t).max() >= 1e7 or midnights)
+
+
+def as_date(seconds: float) -> str:
+    return str(np.datetime_as_string(np.datetime64(round(seconds), "s"), "auto"))
+
+
+def _about_dates(t: np.ndarray, options: argparse.Namespace) -> str:
+    return (
+        "Dates are read as seconds since 1970. As dates, these times run from "
+        f"{as_date(np.nanmin(t))} to {as_date(np.nanmax(t))} UTC; in the tables, times are in "
+        "seconds and derivatives are per second."
+    ) + " If they are not dates, add --no-dates." * (options.dates is None)

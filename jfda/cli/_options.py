@@ -82,6 +82,8 @@ def _check_source(options: argparse.Namespace) -> None:
         refuse(options, "is for .npy files", "domain", "checkpoint")
     if options.example:
         refuse(options, "does not apply to --example", *READER)
+    if options.dates and options.normalize_time:
+        raise UsageError("--dates does not apply with --normalize-time")
     if options.domain and options.domain[0] == options.domain[1]:
         raise UsageError("--domain needs two different times")
     if options.stream is False:
@@ -103,6 +105,8 @@ def _check_smooth(options: argparse.Namespace) -> None:
 
 
 def _check_fpca(options: argparse.Namespace) -> None:
+    if not options.out:
+        refuse(options, "needs --out, the folder to write in", "reconstruct")
     if options.derivative:
         refuse(options, "does not apply with --derivative", "no_center", "groups")
     if options.groups:

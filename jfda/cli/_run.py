@@ -28,7 +28,7 @@ def run(options: argparse.Namespace) -> list[str]:
         if options.figure:
             stage("drawing")
             with outputs.open(options.figure) as file:
-                _figure.draw(file, outcome.draw, options.figure)
+                _figure.draw(file, outcome, options)
         if options.save:
             with outputs.open(options.save) as file:
                 _save(file, outcome.fit)
@@ -46,7 +46,7 @@ def _fit(options: argparse.Namespace) -> Outcome:
     lines = _input.describe(data, options, used=columns)
     with naming_curves(data):
         outcome: Outcome = command.run(data, columns, options)
-    return outcome._replace(lines=[*lines, *outcome.lines])
+    return outcome._replace(lines=[*lines, *outcome.lines], dates=_input.are_dates(data.t, options))
 
 
 def _save(file: BinaryIO, fit: Any) -> None:

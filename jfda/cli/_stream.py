@@ -47,7 +47,8 @@ def is_wanted(options: argparse.Namespace) -> bool:
 
 def run(options: argparse.Namespace, outputs: Outputs) -> Outcome:
     why = "does not apply to a streamed file. Use --no-stream"
-    refuse(options, why, "per_curve", "robust", "constraint", "family", "groups", "normalize_time")
+    refuse(options, why, "per_curve", "robust", "constraint", "family", "groups")
+    refuse(options, why, "normalize_time", "reconstruct")
     for name, usual in ("layout", "rows"), ("noise", "white"):
         if getattr(options, name) not in (None, usual):
             raise UsageError(f"--{name} {getattr(options, name)} {why}")
@@ -67,7 +68,9 @@ def run(options: argparse.Namespace, outputs: Outputs) -> Outcome:
     else:
         outcome = _fit(rows, t, out, options)
     found = f"{count(rows.shape[0], 'curve')} streamed, {count(len(t), 'time')} {_input.span(t)}"
-    return outcome._replace(lines=[f"{options.file}: {found}", *outcome.lines])
+    return outcome._replace(
+        lines=[f"{options.file}: {found}", *outcome.lines], dates=bool(options.dates)
+    )
 
 
 def _fit(rows: _CastFile, t: np.ndarray, out: Path | None, options: argparse.Namespace) -> Outcome:
@@ -98,7 +101,7 @@ def _fit(rows: _CastFile, t: np.ndarray, out: Path | None, options: argparse.Nam
     def draw(canvas: Any) -> None:
         y, fixed = rows[: smooth.MOST_DRAWN], {"basis": basis, "lam": fit.lam, "df": None}
         first = jfda.smooth(y, t, **settings | fixed)
-        smooth.draw(first, y, t, rows.shape[0], options.derivative, canvas)
+        smooth.draw(first, y, t, rows.shape[0], (), options.derivative, canvas)
 
     # Without --out the fit holds no coefficients to count.
     summary = summary.replace(" 0 curves", f" {count(rows.shape[0], 'curve')}")

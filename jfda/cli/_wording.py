@@ -16,6 +16,7 @@ _FLAGS = (
     *("family", "link", "exposure", "trials", "constraint", "method", "period", "flexibility"),
     *("groups", "visits", "factor", "folds"),
 )
+_COMPLETED = "'jfda fpca --reconstruct'"
 _PHRASES = {
     "dayfirst=True": "--dayfirst",
     "dayfirst=False": "--no-dayfirst",
@@ -47,10 +48,36 @@ _PHRASES = {
     "df must": "--df must",
     "sep must": "--sep must",
     "basis must": "--basis must",
+    "larger basis": "larger --basis",
+    "smaller basis": "smaller --basis",
+    "leave out basis": "leave out --basis",
+    "a penalty of lower order": "a lower --penalty",
+    "lam > 0": "--lam above 0",
+    "lam is so small": "--lam is so small",
+    "so small a lam": "so small a --lam",
+    "df sets lambda": "--df sets lambda",
+    "a fixed df": "a fixed --df",
+    "or df, or pass error_covariance": "or --df",
+    "their exposure or trials": "their --exposure or --trials",
+    "Pass exposure": "Pass --exposure",
+    "Pass trials": "Pass --trials",
+    "change family": "change --family",
+    "visits has": "--visits has",
+    "Look at jfda.plot.registration(fit)": "Look at the --figure",
+    "use jfda.fpca": "use --no-stream",
+    "use fpca": f"use {_COMPLETED}",
+    "them with fpca": f"them with {_COMPLETED}",
+    "Drop predictors, select among them with flars": "Drop predictors",
+    'noise="varying", or pass weights': "--noise varying",
+    "pass it to mixed_model as groups": "give it as --groups",
+    "or to a pandas category": "or list it in --categorical",
+    "Replace it with NaN": "Empty its cell",
+    "is too large for float32. Rescale it": "is too large for --float32",
 }
 _QUOTED = r"""'[^']*'|"[^"]*\""""
+_PLAIN = re.compile(r"""^['"](\w+)['"]$""")
 _MENTION = re.compile(
-    rf"(?<![\w./\\-])(?:(?P<phrase>{'|'.join(map(re.escape, _PHRASES))})\b"
+    rf"(?<![\w./\\-])(?:(?P<phrase>{'|'.join(map(re.escape, _PHRASES))})(?!(?<=\w)\w)"
     rf"|(?P<name>{'|'.join(_FLAGS)})=(?P<value>{_QUOTED}|\d+|\[[^]]*\])?"
     rf"|x\[(?P<column>{_QUOTED})\]|{_QUOTED})"
 )
@@ -79,7 +106,7 @@ def _flag(match: re.Match[str]) -> str:
         return match["column"] or match[0]
     value = match["value"] or ""
     items = re.findall(rf"{_QUOTED}|[^\s,\[\]]+", value)
-    return " ".join([f"--{match['name']}", *(re.sub(r"^'(\w+)'$", r"\1", x) for x in items)])
+    return " ".join([f"--{match['name']}", *(_PLAIN.sub(r"\1", x) for x in items)])
 
 
 def printable(text: Any) -> str:
@@ -97,12 +124,12 @@ def naming_curves(data: Any) -> Iterator[None]:
 
     def named(match: re.Match[str]) -> str:
         if match["noun"]:
-            rows = (repr(str(data.ids[int(i)])) for i in match["rows"].split(", "))
+            rows = (repr(str(data.names[int(i)])) for i in match["rows"].split(", "))
             return f"{match['noun'].replace('row', 'curve')} {', '.join(rows)}"
         if not match["row"]:
             return match[0]
         row = int(match["row"])
-        curve = f"curve {str(data.ids[row])!r}"
+        curve = f"curve {str(data.names[row])!r}"
         if match["equals"]:  # the message goes on to give the time
             return f"in {curve}, the value"
         if not match["cell"]:

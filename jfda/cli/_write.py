@@ -46,6 +46,7 @@ class Outcome(NamedTuple):
     fit: Any
     tables: dict[str, OutputTable]
     draw: Callable[[Any], Any] | None = None
+    dates: bool = False
 
 
 class Outputs:

@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+from xml.etree import ElementTree
 
 import jax
 import numpy as np
@@ -107,14 +108,28 @@ def test_a_long_table_with_dates(run, tmp_path):
     assert (status, err) == (0, "")
     assert "10 observations at each curve's own times" in out and "missing" not in out
     assert "seconds since 1970" in out and "2024-02-01 to 2024-02-10" in out
+    assert "1970" not in run(f"{line} --dayfirst --lam 1e15 --no-dates")[1]
     cells = np.loadtxt("o/fitted.csv", str, delimiter=",", skiprows=1)
     assert cells[:, :2].tolist() == [["a", "1"], ["b", ""], ["c", "2.5"]]
     np.testing.assert_allclose(cells[:, 2:].astype(float), [np.arange(1.5, 11)] * 3, atol=1e-6)
 
 
+def test_a_figure_has_the_files_names_and_dates(run, tmp_path):
+    matplotlib = pytest.importorskip("matplotlib")
+    rows = [f"{k},2024-0{m}-01,{m * m}" for k in ("_a", "$b$") for m in range(1, 5)]
+    (tmp_path / "v.csv").write_text("\n".join(["rat,seen,$kg$", *rows]))
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        assert run("smooth v.csv --id rat --time seen --value $kg$ --lam 1 --figure f.svg")[0] == 0
+    texts = {text.strip() for text in ElementTree.parse("f.svg").getroot().itertext()}
+    assert {"_a", "$b$", "$kg$", "seen", "Feb"} <= texts
+
+
 def test_a_curve_is_named_by_its_id(run, tmp_path):
     (tmp_path / "a.csv").write_text("id,1,2,3,4\n0,,,,\n1,5,6,8,9\n2,,7,,\n3,1,,2,4\n")
     assert "error: curve '2': too few distinct times" in run("smooth a.csv")[2]
+    (tmp_path / "a.csv").write_text("id,1,2,3,4\na,,,,\nb,5,6,8,9\na,,7,,\nc,1,,2,4\n")
+    err = run("smooth a.csv")[2]
+    assert "empty cells: id 'a #1'" in err and "error: curve 'a #2'" in err
 
 
 def test_a_streamed_fpca_resumes(run, hip, monkeypatch, tmp_path):
@@ -213,6 +228,9 @@ def test_a_missing_extra_is_named_before_reading(run, monkeypatch):
         ("regress a.csv --covariates intercept", 2, "rename"),
         ("regress a.csv --family poisson", 2, "needs --response"),
         ("regress a.csv --random-slopes a", 2, "needs --groups"),
+        ("regress a.csv --baseline a", 2, "arm=placebo"),
+        ("regress --example growth --baseline sex=boy", 1, "no 'boy', only the levels 'female'"),
+        ("fpca a.csv --reconstruct", 2, "needs --out"),
         ("regress a.csv --interactions a", 2, "pairs"),
         ("regress a.csv --covariates a --lam reml", 2, "a number or cv"),
     ],

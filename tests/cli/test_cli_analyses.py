@@ -90,6 +90,9 @@ def test_a_scalar_response(run, rng):
     assert np.std(column("predictions.csv", "fitted") - np.delete(response, 3)) < rmse < 0.03
     succeed(run, "score f.npz a.csv")
     np.testing.assert_allclose(column("predictions.csv", "predicted"), response, atol=0.05)
+    assert run("regress a.csv --response mass --baseline arm=2 --out o")[0] == 0
+    np.testing.assert_allclose(column("coefficients.csv", "estimate", level="1"), -2, atol=0.02)
+    np.testing.assert_allclose(column("accuracy.csv", "held_out", measure="RMSE"), rmse, rtol=1e-3)
     assert "not percent" in run("score f.npz a.csv --normalize-time")[2]
 
 
@@ -112,6 +115,28 @@ def test_repeated_curves_are_not_taken_as_independent(run, rng):
     assert "never changes within a subject" in run("regress a.csv --response ill --groups id")[2]
     assert "needs a Gaussian response" in run("regress a.csv --response hit --groups id")[2]
     assert "add --groups id" in run("regress a.csv --response one")[2]
+    save(rng.normal(size=(24, 30)), SUBJECT, "who", trial=np.arange(24) % 3, one=[1] * 24)
+    assert "add --groups who" in run("regress a.csv --id who --id trial --response one")[2]
+    save(rng.normal(size=(24, 30)), Patient_ID=SUBJECT, one=[1] * 24)
+    assert "add --groups Patient_ID" in run("regress a.csv --id id --response one")[2]
+
+
+@pytest.mark.slow
+def test_sparse_curves_are_completed_and_cross_validated(run, rng):
+    levels, times = rng.normal(size=24), np.sort(rng.uniform(size=(24, 6)))
+    rows = [
+        [IDS[i], level.round(1), t, level + t + 0.01 * rng.normal()]
+        for i, level in enumerate(levels)
+        for t in times[i]
+    ]
+    with Path("a.csv").open("w", newline="") as file:
+        csv.writer(file).writerows([["id", "mass", "time", "value"], *rows])
+    succeed(run, "fpca a.csv --reconstruct --grid 30")
+    truth = levels[:, None] + np.linspace(times.min(), times.max(), 30)
+    np.testing.assert_allclose(curves("reconstructed.csv"), truth, atol=0.05)
+    succeed(run, "regress a.csv --response mass")
+    assert column("accuracy.csv", "held_out", measure="R2") > 0.95
+    assert "add --normalize-time" in run("register a.csv --method shift")[2]
 
 
 @pytest.mark.slow

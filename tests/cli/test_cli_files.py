@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from jfda._core.inputs.dataset import Dataset
+from jfda.cli._columns import named
 from jfda.cli._wording import naming_curves, with_flags
 from jfda.cli._write import Outputs, OutputTable
 
@@ -38,6 +39,9 @@ def test_a_failed_write_changes_nothing(tmp_path):
         ("the file's encoding=, split at sep=';'", "the file's --encoding, split at --sep ';'"),
         ("Pass header=False, covariates=[0, 'a']", "Pass --no-header, --covariates 0 a"),
         ("x['dose'] is constant. Try table=2", "'dose' is constant. Try --table 2"),
+        ('Pass a larger basis, or use lam="auto"', "Pass a larger --basis, or use --lam auto"),
+        ("Look at jfda.plot.registration(fit)", "Look at the --figure"),
+        ("complete them with fpca", "complete them with 'jfda fpca --reconstruct'"),
         ("Try basis=76, or set df", "Try --basis 76, or set --df"),
         ("id=3.csv: 'time=4' is no n_components", "id=3.csv: 'time=4' is no --n-components"),
     ],
@@ -76,5 +80,5 @@ def test_a_covariate_does_not_take_the_name_of_a_result(tmp_path):
 )
 def test_messages_name_curves_by_their_ids(message, expected):
     data = Dataset(y=np.zeros((2, 2)), t=np.array([5.0, 7]), ids=np.array(["a", "b"]))
-    with pytest.raises(ValueError, match=f"^{re.escape(expected)}$"), naming_curves(data):
+    with pytest.raises(ValueError, match=f"^{re.escape(expected)}$"), naming_curves(named(data)):
         raise ValueError(message)

@@ -1,12 +1,13 @@
 """A regression's coefficients with their bands: as tables, as a summary and as a figure."""
 
+import argparse
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import jfda
 from jfda._core.results.summary import table
-from jfda.cli import _figure
+from jfda.cli import _figure, _input
 from jfda.cli._wording import printable
 from jfda.cli._write import OutputTable, as_text, numbers_table
 from jfda.plot import _canvas
@@ -94,7 +95,9 @@ def tables(effects: list[Effect], tests: dict[str, Any]) -> dict[str, OutputTabl
     }
 
 
-def summary(effects: list[Effect], tests: dict[str, Any], level: float) -> list[str]:
+def summary(effects: list[Effect], tests: dict[str, Any], options: argparse.Namespace) -> list[str]:
+    level, times = options.level, next(effect.t for effect in effects if effect.is_curve)
+    when = _input.as_date if _input.are_dates(times, options) else "{:.6g}".format
     percent, rows = f"{100 * level:g}%", []
     for name, test in tests.items():
         rows.append([printable(name), "<1e-16" if test.p_value < 1e-16 else f"{test.p_value:.3g}"])
@@ -106,9 +109,9 @@ def summary(effects: list[Effect], tests: dict[str, Any], level: float) -> list[
     for effect in effects:
         if effect.is_curve and effect.term != "intercept":
             runs = [
-                f"{sign} at {start:.6g}"
+                f"{sign} at {when(start)}"
                 if start == end
-                else f"{sign} from {start:.6g} to {end:.6g}"
+                else f"{sign} from {when(start)} to {when(end)}"
                 for start, end, sign in effect.stretches()
             ]
             if len(runs) > _SHOWN_STRETCHES:

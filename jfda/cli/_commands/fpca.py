@@ -34,9 +34,12 @@ def run(data: Dataset, columns: Columns, options: argparse.Namespace) -> Outcome
     if options.groups:
         settings |= {"groups": subjects(columns, options.groups)}
         fit = jfda.multilevel_fpca(data.y, data.t, visits=columns.get(options.visits), **settings)
-        return _of_levels(fit, data, t, options.groups)
+        return _of_levels(fit, data, t, options)
     found = getattr(jfda, name)(data.y, data.t, **settings)
     tables = {"scores.csv": scores_table(_input.labels(data), found.scores)}
+    if options.reconstruct:
+        values = found.inverse_transform(found.scores)(t)
+        tables["reconstructed.csv"] = curves_table(_input.labels(data), t, values)
     return Outcome(
         lines=repr(found).splitlines(),
         fit=found,
@@ -45,8 +48,10 @@ def run(data: Dataset, columns: Columns, options: argparse.Namespace) -> Outcome
     )
 
 
-def _of_levels(fit: Any, data: Dataset, t: np.ndarray, groups: str) -> Outcome:
-    tables = {}
+def _of_levels(fit: Any, data: Dataset, t: np.ndarray, options: argparse.Namespace) -> Outcome:
+    tables, groups = {}, options.groups
+    if options.reconstruct:
+        tables["reconstructed.csv"] = curves_table(_input.labels(data), t, fit.fitted(t))
     for name, labels in ("between", [(groups, fit.subjects)]), ("within", _input.labels(data)):
         level = getattr(fit, name)
         tables[f"{name}_scores.csv"] = scores_table(labels, level.scores)

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 import jfda
-from jfda._core.inputs.dataset import Dataset
 from jfda._core.results.summary import count, table
 from jfda.cli import _input
-from jfda.cli._columns import Columns
+from jfda.cli._columns import Columns, Named
 from jfda.cli._options import given
 from jfda.cli._wording import printable
 from jfda.cli._write import Outcome, curves_table, numbers_table
@@ -24,18 +23,18 @@ def needs(options: argparse.Namespace) -> list[str]:
     return []
 
 
-def run(data: Dataset, columns: Columns, options: argparse.Namespace) -> Outcome:
+def run(data: Named, columns: Columns, options: argparse.Namespace) -> Outcome:
     fit = jfda.outlying_curves(data.y, data.t, **given(options, "factor"))
     each = {x: np.asarray(getattr(fit, x)) for x in ("depth", "magnitude", "shape", "shape_score")}
     boxplot = np.stack([fit.median, *fit.central_band, *fit.fences])
     return Outcome(
-        lines=_summary(data.ids, int(fit.median_index), **each),
+        lines=_summary(data.names, int(fit.median_index), **each),
         fit=fit,
         tables={
             "outliers.csv": numbers_table(_input.labels(data), **each),
             "boxplot.csv": curves_table([("id", _BOXPLOT)], fit.t, boxplot),
         },
-        draw=functools.partial(_draw, fit, data.ids),
+        draw=functools.partial(_draw, fit, data.names),
     )
 
 

@@ -7,11 +7,18 @@ from typing import Any
 import numpy as np
 
 import jfda
-from jfda._core.inputs.dataset import Dataset
-from jfda._core.results.status import warn
 from jfda._core.results.summary import count
 from jfda.cli import _input
-from jfda.cli._columns import Columns, find, on_offer, subjects
+from jfda.cli._columns import (
+    Category,
+    Columns,
+    Named,
+    find,
+    on_offer,
+    quoted,
+    subjects,
+    warn_of_repeats,
+)
 from jfda.cli._commands import effects, scalar_response
 from jfda.cli._commands.scalar_response import CURVE
 from jfda.cli._options import UsageError, given
@@ -35,27 +42,41 @@ def _pairs(options: argparse.Namespace) -> list[tuple[str, str]]:
     return pairs
 
 
+def _baselines(options: argparse.Namespace) -> dict[str, str]:
+    pairs = [text.partition("=")[::2] for text in options.baseline or ()]
+    if not all(map(all, pairs)):
+        raise UsageError("--baseline needs a column and its level, such as arm=placebo")
+    return dict(pairs)
+
+
+def _category(name: str, values: np.ndarray, baseline: str | None) -> Category:
+    levels = list(map(as_text, np.unique(values)))
+    if (first := levels[0] if baseline is None else find(baseline, levels)) is None:
+        raise ValueError(f"{name!r} has no {baseline!r}, only the {quoted(levels, 'level')}")
+    return Category(np.array(list(map(as_text, values))), list(dict.fromkeys([first, *levels])))
+
+
 def _predictors(options: argparse.Namespace) -> list[str]:
     """A column that any of these flags names is a predictor."""
     listed = given(options, "covariates", "categorical", "random_slopes").values()
     curve = CURVE if options.response else None
     crossed = [name for pair in _pairs(options) for name in pair if name != curve]
-    return list(dict.fromkeys(name for names in (*listed, crossed) for name in names))
+    return list(
+        dict.fromkeys(name for names in (*listed, _baselines(options), crossed) for name in names)
+    )
 
 
-def run(data: Dataset, columns: Columns, options: argparse.Namespace) -> Outcome:
-    x = {name: columns[name] for name in _predictors(options)}
-    x |= {name: np.array(list(map(as_text, x[name]))) for name in options.categorical or ()}
+def run(data: Named, columns: Columns, options: argparse.Namespace) -> Outcome:
+    x: dict[str, Any] = {name: columns[name] for name in _predictors(options)}
+    for name, baseline in (dict.fromkeys(options.categorical or ()) | _baselines(options)).items():
+        x[name] = _category(name, x[name], baseline)
     settings = given(options, "basis", "penalty", "lam", "link", "random_slopes")
     if options.interactions:
         settings["interactions"] = _pairs(options)
     if options.groups:
         settings["groups"] = subjects(columns, options.groups)
-    elif len(ids := np.unique(data.ids)) < len(data.ids):
-        warn(
-            f"{count(len(data.ids), 'curve')} have only {count(len(ids), 'id')}, but count as "
-            "independent, so p-values may be far too small. If ids are subjects, add --groups id"
-        )
+    else:
+        warn_of_repeats(data, options.id or (), x)
     if options.response:
         return scalar_response.run(data, x, columns, settings, options)
     if not x:
@@ -67,7 +88,7 @@ def run(data: Dataset, columns: Columns, options: argparse.Namespace) -> Outcome
 
 
 def _of_curves(
-    data: Dataset, x: Columns, settings: dict[str, Any], options: argparse.Namespace
+    data: Named, x: Columns, settings: dict[str, Any], options: argparse.Namespace
 ) -> Outcome:
     estimate: Any = jfda.multilevel_regression if options.groups else jfda.function_on_scalar
     fit = estimate(x, data.y, data.t, **settings)
@@ -88,7 +109,7 @@ def _of_curves(
     else:
         lines.append(f"  p is from {options.n_permutations or 999:,} resamplings of the residuals")
     return Outcome(
-        lines=[*lines, *effects.summary(found, tests, options.level)],
+        lines=[*lines, *effects.summary(found, tests, options)],
         fit=fit,
         tables=tables,
         draw=lambda canvas: effects.draw(found, options.level, canvas),

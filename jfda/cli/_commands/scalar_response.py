@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 import jfda
-from jfda._core.inputs.dataset import Dataset
 from jfda._core.results.status import warn
 from jfda._core.results.summary import count, figure
 from jfda.cli import _input
-from jfda.cli._columns import Columns, is_text, numbers
+from jfda.cli._columns import Columns, Named, is_text, numbers
 from jfda.cli._commands import effects
 from jfda.cli._terminal import stage
 from jfda.cli._write import Outcome, as_text, numbers_table
@@ -24,7 +23,7 @@ _FOLDS = 5
 
 
 def run(
-    data: Dataset,
+    data: Named,
     x: Columns,
     columns: Columns,
     settings: dict[str, Any],
@@ -44,14 +43,16 @@ def run(
     found = effects.of(fit, _input.output_times(data.t, options.grid), options.level)
     lines = [
         *_describe(fit, family, options.response),
-        *effects.summary(found, tests, options.level),
+        *effects.summary(found, tests, options),
     ]
     each = {"observed": y == fit.classes[1] if fit.classes else y, "fitted": np.asarray(fit.fitted)}
     tables = effects.tables(found, tests)
+    if data.t.ndim == 2 or np.isnan(data.y).any():  # a fold may lack the first time or the last
+        settings = settings | {"basis": fit.coefficients[CURVE].basis}
     if held := _held_out(estimate, arguments, settings, options.folds):
         each["held_out"] = np.asarray(held.predictions)
         figures = _accuracy(each["observed"], held, family, bool(fit.classes))
-        unit = "subjects" if options.groups else "curves"
+        unit = "subjects, whose own intercepts are unknown" if options.groups else "curves"
         lines += ["", f"On held-out {unit}, in {int(np.max(held.folds)) + 1} folds:"]
         lines += [f"  {name} {figure(value)}" for name, value in figures.items()]
         tables["accuracy.csv"] = numbers_table([("measure", figures)], held_out=[*figures.values()])

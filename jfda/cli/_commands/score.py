@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 import jfda
-from jfda._core.inputs.dataset import Dataset
 from jfda._core.results.status import warn
 from jfda._core.results.summary import count, table
 from jfda._core.runtime.pytree import thaw
 from jfda.cli import _input
-from jfda.cli._columns import Columns, numbers
+from jfda.cli._columns import Columns, Named, numbers
 from jfda.cli._commands.fpca import scores_table
 from jfda.cli._options import is_array
 from jfda.cli._wording import printable
@@ -26,7 +25,7 @@ def needs(options: argparse.Namespace) -> list[str]:
     return [] if isinstance(fit, jfda.FPCAFit) else _inputs(fit, curves=False)
 
 
-def run(data: Dataset, columns: Columns, options: argparse.Namespace) -> Outcome:
+def run(data: Named, columns: Columns, options: argparse.Namespace) -> Outcome:
     fit, labels = saved(options), _input.labels(data)
     t = times(fit, data.t, options)
     if isinstance(fit, jfda.FPCAFit):
@@ -36,7 +35,7 @@ def run(data: Dataset, columns: Columns, options: argparse.Namespace) -> Outcome
         x[_inputs(fit, curves=True)[0]] = data.y
         title = f"probability of {as_text(fit.classes[1])}" if fit.classes else "predicted"
         name, found = "predictions.csv", numbers_table(labels, **{title: fit.predict(x, t=t)})
-    rows = zip(map(printable, data.ids[:_SHOWN]), *found.values[:_SHOWN].T, strict=True)
+    rows = zip(map(printable, data.names[:_SHOWN]), *found.values[:_SHOWN].T, strict=True)
     lines = table(["id", *found.header], rows)
     if len(data.y) > _SHOWN:
         lines.append(f"and {count(len(data.y) - _SHOWN, 'more curve')}")

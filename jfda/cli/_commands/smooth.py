@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 import jfda
-from jfda._core.inputs.dataset import Dataset
 from jfda._core.results.status import warn
 from jfda._core.results.summary import count
 from jfda.cli import _input
-from jfda.cli._columns import Columns, numbers
+from jfda.cli._columns import Columns, Named, numbers
 from jfda.cli._options import given
 from jfda.cli._write import Outcome, OutputTable, curves_table, numbers_table
+from jfda.plot import _canvas
 
 MOST_DRAWN = 200
 #: Up to this many curves are drawn with their data.
@@ -35,7 +35,7 @@ def estimator(options: argparse.Namespace) -> tuple[str, dict[str, Any]]:
     return "".join(map(kinds.__getitem__, given(options, *kinds))) + "smooth", settings
 
 
-def run(data: Dataset, columns: Columns, options: argparse.Namespace) -> Outcome:
+def run(data: Named, columns: Columns, options: argparse.Namespace) -> Outcome:
     name, settings = estimator(options)
     for role, size in given(options, "exposure", "trials").items():
         settings[role] = numbers(columns, size, f"--{role}")[:, None] if size in columns else size
@@ -53,7 +53,7 @@ def run(data: Dataset, columns: Columns, options: argparse.Namespace) -> Outcome
     if options.robust:
         tables["outliers.csv"] = _outlying_cells(fit, data)
     size = settings.get("exposure", settings.get("trials", 1))
-    drawing = functools.partial(draw, fit, data.y / size, data.t, len(data.y), m)
+    drawing = functools.partial(draw, fit, data.y / size, data.t, len(data.y), data.names, m)
     return Outcome(lines=repr(fit).splitlines(), fit=fit, tables=tables, draw=drawing)
 
 
@@ -63,7 +63,7 @@ def smoothing_table(fit: jfda.SmoothFit, labels: list[tuple[str, Any]]) -> Outpu
     return numbers_table(labels, **{name: np.asarray(x, fit.df.dtype) for name, x in found.items()})
 
 
-def _outlying_cells(fit: Any, data: Dataset) -> OutputTable:
+def _outlying_cells(fit: Any, data: Named) -> OutputTable:
     cells = np.nonzero(fit.outliers)
     return numbers_table(
         [(name, values[cells[0]]) for name, values in _input.labels(data)],
@@ -73,9 +73,16 @@ def _outlying_cells(fit: Any, data: Dataset) -> OutputTable:
     )
 
 
-def draw(fit: Any, y: np.ndarray, t: np.ndarray, n: int, derivative: int, canvas: Any) -> None:
-    """A fit of `y`, which are the first of `n` curves."""
+def draw(
+    fit: Any, y: np.ndarray, t: np.ndarray, n: int, names: Any, derivative: int, canvas: Any
+) -> None:
+    """A fit of `y`, which are the first of `n` curves. A few are told apart by their `names`."""
     data, many = (y, t) if n <= _FEW and not derivative else (), n > MOST_DRAWN
     index = slice(MOST_DRAWN) if many else None
     ax = jfda.plot.curves(fit, *data, index=index, derivative=derivative, ax=canvas.subplots())
     ax.set_title(f"The first {MOST_DRAWN} of " * many + count(n, "smoothed curve"))
+    if 1 < len(names) <= _FEW:
+        for i, name in enumerate(names):
+            ax.plot([], [], color=f"C{i}", label=_canvas.literal(name))
+        _canvas.legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
+        canvas.set_figwidth(8.5)
