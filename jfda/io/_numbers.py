@@ -9,11 +9,14 @@ from collections.abc import Iterable
 
 import numpy as np
 
-NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+NUMBER = re.compile(r"[+-]?(\d+(?:\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none", "missing"}
-    | {".", "-", "--", "\N{EN DASH}", "\N{EM DASH}"}
+    | {".", "..", "...", ":", "?", "no data", "-", "--", "\N{EN DASH}", "\N{EM DASH}"}
 )
+#: What instruments write for a reading beyond their range.
+OUT_OF_RANGE = frozenset({"low", "high", "lo", "hi", "over", "ovrflw", "overflow", "#sat"})
+_AS_NAN = {spell(text): "nan" for text in MISSING for spell in (str.lower, str.upper)}
 #: A mark that may be decimal, or may separate thousands.
 DOUBTFUL = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 MARKED = re.compile(r"[+-]?(?:\d[\d.,' ]*)?([.,])\d+(?:[eE][+-]?\d+)?")
@@ -39,13 +42,14 @@ class Notation:
             text = text.replace(".", "?").replace(",", ".")
         return x if NUMBER.fullmatch(text) and math.isfinite(x := float(text)) else None
 
-    def numbers(self, cells: np.ndarray) -> np.ndarray:
+    def numbers(self, cells: list[str]) -> np.ndarray:
         """Floats, infinite where a cell is neither a number nor missing."""
-        if cells.dtype != object:
-            return cells.astype(float)
-        if not re.search(rf"[^0-9eE+{self.mark}-]", "".join(cells)):
-            with contextlib.suppress(ValueError):  # the quick way, for a clean column
-                return np.array([float(cell.replace(",", ".") or "nan") for cell in cells])
+        clean = list(map(_AS_NAN.get, cells, cells))
+        text = "\0".join(clean)
+        if text.isascii() and "_" not in text and not (self.mark == "," and "." in text):
+            clean = text.replace(",", ".").split("\0") if self.mark == "," else clean
+            with contextlib.suppress(ValueError):  # the quick way, for clean cells
+                return np.fromiter(map(float, clean), float, len(cells))
         known = {cell: self.number(cell) for cell in set(cells)}
         return np.array([math.inf if known[cell] is None else known[cell] for cell in cells])
 

@@ -65,15 +65,6 @@ FORMS = {
 
 
 @pytest.fixture
-def read(tmp_path):
-    def call(content, name="in.csv", **options):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_curves(tmp_path / name, **options)
-
-    return call
-
-
-@pytest.fixture
 def no_extras(monkeypatch):
     for module in ("pandas", "charset_normalizer", "openpyxl", "pyarrow", "polars"):
         monkeypatch.setitem(sys.modules, module, None)
@@ -176,13 +167,11 @@ def test_an_ambiguity_names_the_option_that_settles_it(read, content, option, y)
         ("id,t,y\n1,0,1\n1,1,2\nNA,0,3\n", "row 4, column 1.*id is missing"),
         ("s1,s2,s3\n1,2,3\n4,5,6\n", "layout="),
         ("id,0,1\na,1,2\nid,0,1\n", "repeats the header"),
-        ("id,0,1\na,1,2\nTotal,1,2\n", "summarises"),
         ("id,0,1,\na,1,2,3\n", "no header"),
         ("id,t,y\na,0,1\n,1,2\n", "row 3, column 1.*id is missing"),
         ("id,t,y\na,0,1\na,,2\n", "row 3, column 2.*time is missing"),
         ("id,t,y\na,2024-02-28,1\na,2024-02-30,2\n", "row 3, column 2.*not a time"),
         ("id,t,y\na,13/01/2024,1\na,01/14/2024,2\n", "dayfirst="),
-        ("time,a,b\ns,m,m\n0,1,2\n1,3,4\n2,5,6\n", "row 2.*units"),
     ],
 )
 def test_refusals(read, text, message):
@@ -195,6 +184,7 @@ def test_refusals(read, text, message):
     [
         ("id,t,y\na,0,1\na,0,2\na,1,3\n", "rows 2 and 3 give curve 'a' the same time"),
         ("id,sex,t,y\na,f,0,1\na,F,1,2\n", "changing along a curve: 'sex'"),
+        ("id,0,1\na,1,2\nTotal,1,2\n", "summarise the others, and were left out: 'Total'"),
         ("id,date,y\na,20240131,1\na,20240201,2\n", "'date' holds numbers"),
         ("id,mass,0,1\na,1,1,2\nb,2,1,2\nc,3 kg,1,2\n", "row 4, column 2.*column is text"),
     ],
@@ -235,7 +225,7 @@ def test_opensim(read, no_extras, sizes):
     assert_array_equal(data.y, [[1.5, np.nan], [2, 4]])
     assert (data.t.tolist(), data.ids.tolist()) == ([0, 0.1], ["hip_1", "hip_2"])
     assert read(text, "walk.sto", value="hip_2").y.tolist() == [[2, 4]]
-    with pytest.raises(ValueError, match="states 2 rows, but there are 1"):
+    with pytest.warns(FitWarning, match="states 2 rows, but there are 1"):
         read(text[: text.index("  0.1")], "walk.sto")
     with pytest.raises(ValueError, match="endheader"):
         read(COLUMNS, "walk.sto")

@@ -6,11 +6,19 @@ import re
 import numpy as np
 
 from jfda.io import _dates
+from jfda.io._layouts.axes import past_midnight
 from jfda.io._names import DAMAGED_TIME, TIME, UNITS
 from jfda.io._numbers import Notation, decimal_mark, plain
-from jfda.io._table import Table
+from jfda.io._tables.table import Table
 
 AFFIXED = re.compile(r"(\D*?)([+-]?(?:\d+(?:[.,]\d+)*\.?|[.,]\d+)(?:[eE][+-.]?\d+)?)(\D*|\D+-1\W?)")
+#: Other spellings of a time: 1990 [YR1990], the open age group 85+, and R's X2024.01.31.
+SPELLINGS = {
+    re.compile(r"(\d{4}) \[YR\1\]"): r"\1",
+    re.compile(r"(\d+)\+"): r"\1",
+    re.compile(r"X(\d{4}\.\d\d\.\d\d|\d\d?\.\d\d?\.(?:\d{4}|\d\d))"): r"\1",
+}
+UNIT_OF_AXIS = re.compile(r"(?:^|[ _.])(?:m?s|sec|min|hr?|nm|cm[-.]1|hz|ppm|wl|yr|%)$")
 EXAMPLE = "The header must hold the times, as in id,0,0.5,1"
 
 
@@ -33,13 +41,26 @@ class Series:
     @property
     def timelike(self) -> bool:
         """False for s1, s2, ..., which may as well number the curves."""
-        return self.prefix.strip(" _.=") in ("", "x", "v") or bool(TIME.fullmatch(self.stem))
+        prefix = self.prefix.strip(" _.=")
+        if prefix in ("", "x", "v") or TIME.fullmatch(self.stem):
+            return True
+        return prefix in ("min", "sec", "yr", "wl") or bool(UNIT_OF_AXIS.search(self.suffix))
+
+    def is_named(self, name: str) -> bool:
+        return name in (self.stem, self.prefix.strip(" _.="))
 
 
 def find_series(table: Table) -> list[Series]:
     """Each run of two or more numbered names. Bare numbers come first."""
     groups: dict[tuple[str, str], dict[int, str]] = {}
+    mixed = False
     for j, name in table.names.items():
+        if j in table.declared or len(name) > 200:
+            continue
+        for spelling, time in SPELLINGS.items():
+            name = match.expand(time) if (match := spelling.fullmatch(name)) else name
+        if (spans := _dates.DURATION.fullmatch(name)) and spans.groups().count(None) < 3:
+            mixed = True
         if _dates.DATE.fullmatch(name):
             groups.setdefault(("", ""), {})[j] = name
         elif match := AFFIXED.fullmatch(plain(name)):
@@ -47,6 +68,9 @@ def find_series(table: Table) -> list[Series]:
             if prefix[-1:].isalpha() and numeral[0] == ".":  # R's X.5 is -5, or 0.5
                 prefix, numeral = prefix + ".", numeral[1:]
             groups.setdefault((prefix, suffix), {})[j] = re.sub(r"[eE]\.", "e-", numeral)
+    if mixed:  # 0 h, 0 h 30 min, 1 h
+        spans_of = {j: _dates.duration(name) for j, name in table.names.items()}
+        return [Series("", "", {j: f"{t:.0f}" for j, t in spans_of.items() if np.isfinite(t)})]
     if ("x.", "") in groups and ("x", "") in groups:  # R writes a minus sign as a point
         negative = {j: "-" + numeral for j, numeral in groups.pop(("x.", "")).items()}
         groups["x", ""] = dict(sorted((groups["x", ""] | negative).items()))
@@ -57,13 +81,15 @@ def header_times(table: Table, series: Series, others: set[int]) -> np.ndarray:
     """The series' times. A misspelt one must not pass for a covariate, unless it is in `others`."""
     places, numerals = list(series.numerals), list(series.numerals.values())
     if any(map(_dates.DATE.fullmatch, numerals)):
-        t = _dates.seconds(numerals, table.dayfirst)
+        t = _dates.calendar(numerals, table.options).seconds(numerals)
+        if all(map(_dates.CLOCK.fullmatch, numerals)):
+            t = past_midnight(t)
     else:
         # pandas and R keep a point in the header above decimal commas.
         mark = decimal_mark(numerals)
-        t = (Notation(mark) if mark else table.notation).numbers(np.array(numerals, object))
+        t = (Notation(mark) if mark else table.notation).numbers(numerals)
         if not mark and series.prefix == "x":
-            t = Notation(".").numbers(np.array(numerals, object))
+            t = Notation(".").numbers(numerals)
     if series.prefix == "x." and t[0] > t[-1]:
         raise ValueError(f"R may have dropped a minus sign from {table.listing(places)}. {EXAMPLE}")
     if series.prefix[1:].isalpha() and all(n[0] == "-" for n in numerals) and t[0] > t[-1]:

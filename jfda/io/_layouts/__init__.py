@@ -1,0 +1,1 @@
+"""From a table, or named arrays, to curves."""

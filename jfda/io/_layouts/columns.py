@@ -1,0 +1,189 @@
+"""Tables with a curve in each column."""
+
+import numpy as np
+
+from jfda._core.inputs.dataset import Dataset
+from jfda.io._dates import CLOCK
+from jfda.io._layouts import axes
+from jfda.io._layouts.spread import spread
+from jfda.io._names import (
+    ID,
+    RECORD_TYPE,
+    SUMMARY,
+    TIME,
+    UNNAMED,
+    among_wells,
+    key,
+    shape,
+)
+from jfda.io._options import ReadOptions, listed
+from jfda.io._steps import even
+from jfda.io._tables.table import Table, text_array
+
+
+def read_columns(table: Table, options: ReadOptions) -> Dataset:
+    options.refuse("curves in columns, whose ids are in the header", "id")
+    logged = table.matching(RECORD_TYPE)
+    timing = table.find(options.time, "time") or _axis(table, options)
+    if logged:
+        table = _one_kind(table, logged[0], _chosen(table, options))
+    twins = axes.twins(table, timing[0]) if len(timing) == 1 else []
+    others = [j for j in table.names if j not in {*timing, *twins, *table.index, *table.declared}]
+    places = _chosen(table, options) or _curves(table, others, logged=bool(logged))
+    if not places:
+        raise ValueError(f"no curves beside the times in {table.listing(timing)}")
+    if len(twins) > 1:
+        y, t = _on_own_times(table, twins, places)
+    else:
+        y, t = _on_one_axis(table, timing, places)
+    constant = {j: np.repeat(_constant(table, j), len(y)) for j in sorted(table.declared)}
+    ids = text_array([table.names[j] for j in places])
+    return Dataset(y=y, t=t, ids=ids, covariates=table.by_name(constant))
+
+
+def _axis(table: Table, options: ReadOptions) -> list[int]:
+    """The columns of times, which may be none."""
+    first, axis, usual = axes.first_column(table), axes.usual_axis(table), table.matching(TIME)
+    if options.value is not None and usual and axis is not None and axis != usual[0]:
+        options.warn(f"the times are in frames. Or pass time={table.names[axis]!r}")
+        axis = usual[0]  # programs written for 0.1 count on it
+    if axis is not None:
+        return axes.with_partner(table, axis)
+    name, shapes = table.names[first], [shape(name) for name in table.names.values()]
+    curve = table.header != "none" and shapes.count(shape(name)) == len(shapes)
+    if len(shapes) > 1 and axes.is_ordered(table, first, ties=True):
+        if not curve or even(table.lenient(first)):
+            return [first]
+    elif len(shapes) > 1 and UNNAMED.fullmatch(name) and not table.worded(first):
+        return [first]
+    if len(shapes) > 1:
+        options.warn(
+            f"no column looks like times, so the rows are equal steps on [0, 1]. If one is, name "
+            f"it, as in time={name!r}"
+        )
+    return []
+
+
+def _chosen(table: Table, options: ReadOptions) -> list[int]:
+    """The columns that value= names, in whole or, as HEEL names HEEL/X, in part."""
+    places = []
+    for name in listed(options.value):
+        named = [j for j, other in table.names.items() if other == name]
+        named = named or [j for j, other in table.names.items() if key(other) == key(name)]
+        within = (j for j, other in table.names.items() if f"/{key(name)}/" in f"/{key(other)}/")
+        places += named or list(within) or table.find([name], "value")
+    return places
+
+
+def _one_kind(table: Table, j: int, places: list[int]) -> Table:
+    """A monitor logs alerts and calibrations among its readings, which are the commonest kind."""
+    kinds = table.keys(j)
+    read = ~np.isnan(table.lenient(places)).all(axis=1) if places else np.ones(len(kinds), bool)
+    if not read.any():
+        return table
+    _, first, count = np.unique(kinds[read], return_index=True, return_counts=True)
+    row = np.flatnonzero(read)[first[np.argmax(count)]]
+    if (read & (kinds != kinds[row])).any():
+        table.options.warn(
+            f"rows whose {table.names[j]!r} is not {table.text(row, j)[:40]!r} were left out: "
+            f"{(kinds != kinds[row]).sum():,}"
+        )
+    return table.take(kinds == kinds[row])
+
+
+def _curves(table: Table, places: list[int], *, logged: bool) -> list[int]:
+    """Those of these columns that hold curves. The rest are named, unless they only count rows."""
+    places = [j for j in places if not axes.is_counter(table, j)]
+    if logged:  # the columns of other kinds of record are now empty
+        places = [j for j in places if table.sample(j) and j not in table.matching(RECORD_TYPE)]
+    names, values = [table.names[j] for j in places], table.lenient(places) if places else None
+    heat = {places[k] for k in among_wells(names)}
+    unread = (
+        set() if values is None else {places[k] for k in np.flatnonzero(np.isinf(values).any(0))}
+    )
+    reasons = {
+        "hold text": [j for j in sorted(unread) if table.worded(j) or table.dated(j)],
+        "are a second axis": [j for j in places if axes.is_named_axis(table, j)],
+        "are ids": [j for j in table.matching(ID) if j in places and _is_label(table, j)],
+        "are the temperature": sorted(heat),
+    }
+    for reason, found in reasons.items():
+        if found := [j for j in found if j in places]:
+            places = [j for j in places if j not in set(found)]
+            table.options.warn(
+                f"columns that {reason} were left out: {table.listing(found)}. To choose the "
+                "curves, list them in value="
+            )
+    odd = [j for j in places if TIME.fullmatch(table.names[j]) or SUMMARY.fullmatch(table.names[j])]
+    if odd:
+        raise ValueError(
+            f"{table.listing(odd)} may not be a curve. Remove it, or list the curves in value="
+        )
+    if len(places) > 1 and any(key(table.names[j]) == "value" for j in places):
+        raise ValueError("the table may be long. Pass id=, or list the curves in value=")
+    steady = [j for j in places[:2] if len(table) > 7 and even(table.lenient(j))]
+    if len(places) > 1 and len(steady) == 1:
+        table.options.warn(
+            f"column {table.listing(steady)} changes in equal steps, as an axis does. If it is no "
+            "curve, pass it as time=, or list the curves in value="
+        )
+    return places
+
+
+def _is_label(table: Table, j: int) -> bool:
+    return axes.is_whole(table, j) and (
+        4 * len(np.unique(table.keys(j))) <= len(table) or even(table.lenient(j))
+    )
+
+
+def _constant(table: Table, j: int) -> np.ndarray:
+    if len(np.unique(table.keys(j))) > 1:
+        raise ValueError(
+            f"{table.listing([j])} changes along the curves, so it is no covariate. To leave it "
+            "out, list the curves in value="
+        )
+    return table.covariate(j)[:1]
+
+
+def _on_one_axis(table: Table, timing: list[int], places: list[int]) -> tuple[np.ndarray, ...]:
+    if not timing:
+        return np.ascontiguousarray(table.numbers(places).T), np.linspace(0, 1, len(table))
+    t = axes.read_times(table, timing)
+    if (start := int(np.argmax(~np.isnan(t)))) > 0:  # settings, above the first reading
+        if not np.isnan(table.take(slice(start)).lenient(places)).all():
+            table.options.warn(
+                f"rows {table.row(0)} to {table.row(start - 1)} have no time, and were left out"
+            )
+        table, t = table.take(slice(start, None)), t[start:]
+    y = table.numbers(places).T
+    observed = ~np.isnan(y).all(axis=0)
+    axes.require_times(table, timing[0], t, observed)
+    kept = np.flatnonzero(~np.isnan(t))
+    t = t[kept]
+    if len(timing) == 1 and all(map(CLOCK.fullmatch, table.sample(timing[0]))):
+        t = axes.past_midnight(t)
+    order = np.argsort(t, kind="stable")
+    _warn_of_repeats(table, timing[0], t, order, kept)
+    return np.take(y, kept[order], axis=1), t[order]
+
+
+def _warn_of_repeats(
+    table: Table, axis: int, t: np.ndarray, order: np.ndarray, rows: np.ndarray
+) -> None:
+    for k in np.flatnonzero(t[order[1:]] == t[order[:-1]])[:1]:
+        table.options.warn(
+            f"rows {table.row(rows[order[k]])} and {table.row(rows[order[k + 1]])} have the same "
+            f"{table.names[axis] or 'time'}, and both are kept. If curves stand one below another, "
+            "name the column that tells them apart in id="
+        )
+
+
+def _on_own_times(table: Table, twins: list[int], places: list[int]) -> tuple[np.ndarray, ...]:
+    y = table.numbers(places).T
+    own = np.maximum(np.searchsorted(twins, places) - 1, 0)
+    t = np.array([table.times(j) for j in twins])[own]
+    for k in range(len(places)):
+        if not np.isnan(y[k]).all():
+            axes.require_times(table, twins[own[k]], t[k], ~np.isnan(y[k]))
+    curve = np.repeat(np.arange(len(places), dtype=np.int32), len(table))
+    return spread(y.ravel(), t.ravel(), curve, len(places))
