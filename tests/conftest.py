@@ -159,3 +159,15 @@ def pytest_runtest_teardown(item, nextitem):
 
         jax.clear_caches()
         programs.clear()
+
+
+@pytest.fixture
+def read(tmp_path):
+    """Save text or bytes as a file, and read its curves."""
+    from jfda.io import read_curves
+
+    def call(content, name="in.csv", **options):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_curves(tmp_path / name, **options)
+
+    return call

@@ -1,5 +1,7 @@
 """Tables with a curve in each column."""
 
+import itertools
+
 import numpy as np
 
 from jfda._core.inputs.dataset import Dataset
@@ -96,20 +98,19 @@ def _curves(table: Table, places: list[int], *, logged: bool) -> list[int]:
     places = [j for j in places if not axes.is_counter(table, j)]
     if logged:  # the columns of other kinds of record are now empty
         places = [j for j in places if table.sample(j) and j not in table.matching(RECORD_TYPE)]
-    names, values = [table.names[j] for j in places], table.lenient(places) if places else None
-    heat = {places[k] for k in among_wells(names)}
+    heat = {places[k] for k in among_wells([table.names[j] for j in places])}
     unread = (
-        set() if values is None else {places[k] for k in np.flatnonzero(np.isinf(values).any(0))}
+        itertools.compress(places, np.isinf(table.lenient(places)).any(axis=0)) if places else ()
     )
     reasons = {
-        "hold text": [j for j in sorted(unread) if table.worded(j) or table.dated(j)],
+        "hold text": [j for j in unread if table.worded(j) or table.dated(j)],
         "are a second axis": [j for j in places if axes.is_named_axis(table, j)],
         "are ids": [j for j in table.matching(ID) if j in places and _is_label(table, j)],
         "are the temperature": sorted(heat),
     }
     for reason, found in reasons.items():
-        if found := [j for j in found if j in places]:
-            places = [j for j in places if j not in set(found)]
+        if found := sorted(set(found) & set(places)):
+            places = sorted(set(places) - set(found))
             table.options.warn(
                 f"columns that {reason} were left out: {table.listing(found)}. To choose the "
                 "curves, list them in value="
@@ -158,24 +159,19 @@ def _on_one_axis(table: Table, timing: list[int], places: list[int]) -> tuple[np
     y = table.numbers(places).T
     observed = ~np.isnan(y).all(axis=0)
     axes.require_times(table, timing[0], t, observed)
-    kept = np.flatnonzero(~np.isnan(t))
-    t = t[kept]
+    if (untimed := np.isnan(t)).any():
+        table, t, y = table.take(~untimed), t[~untimed], y[:, ~untimed]
     if len(timing) == 1 and all(map(CLOCK.fullmatch, table.sample(timing[0]))):
         t = axes.past_midnight(t)
-    order = np.argsort(t, kind="stable")
-    _warn_of_repeats(table, timing[0], t, order, kept)
-    return np.take(y, kept[order], axis=1), t[order]
-
-
-def _warn_of_repeats(
-    table: Table, axis: int, t: np.ndarray, order: np.ndarray, rows: np.ndarray
-) -> None:
-    for k in np.flatnonzero(t[order[1:]] == t[order[:-1]])[:1]:
+    if (t[1:] < t[:-1]).any():
+        order = np.argsort(t, kind="stable")
+        table, t, y = table.take(order), t[order], y[:, order]
+    for k in np.flatnonzero(t[1:] == t[:-1])[:1].tolist():
         table.options.warn(
-            f"rows {table.row(rows[order[k]])} and {table.row(rows[order[k + 1]])} have the same "
-            f"{table.names[axis] or 'time'}, and both are kept. If curves stand one below another, "
-            "name the column that tells them apart in id="
+            f"rows {table.row(k)} and {table.row(k + 1)} have the same time, and both are kept. If "
+            "curves stand one below another, name the column that tells them apart in id="
         )
+    return np.ascontiguousarray(y), t
 
 
 def _on_own_times(table: Table, twins: list[int], places: list[int]) -> tuple[np.ndarray, ...]:

@@ -69,7 +69,7 @@ class _Reader:
             values = _meant(np.ma.filled(node.value.astype(float), np.nan), about, classes)
         if "dim" not in about or len(about["dim"]) < 2:
             return values
-        values = values.reshape(about["dim"].astype(int), order="F")
+        values = np.reshape(values, about["dim"].astype(int), order="F")
         labels = about.get("dimnames") or [None] * values.ndim
         return Labelled(values, list(labels.values() if isinstance(labels, dict) else labels))
 

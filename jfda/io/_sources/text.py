@@ -12,6 +12,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from jfda._core.runtime.extras import require
+from jfda.io._numbers import MISSING
 from jfda.io._tables.cells import Row
 
 # UTF-32's little-endian mark begins with UTF-16's.
@@ -125,8 +126,9 @@ def _separator(text: str) -> str:
 
 def _spaced(line: str) -> bool:
     """Whether spaces part the numbers, whatever commas or tabs the line also holds."""
-    words = line.split()
-    if not re.search(r"\d +[-+]?\d", line) or not all(map(_NUMERAL.fullmatch, words[1:])):
+    words = ["0" if word.lower() in MISSING else word for word in line.split()]
+    if not re.search(r"[^\s,] +[^\s,]", line) or not all(map(_NUMERAL.fullmatch, words[1:])):
         return False
     thousands = "\t" in line and re.search(r"(?:^|[\t-])\d{1,3} \d{3}\b", line)
-    return not thousands and (len(words) > 2 or bool(_NUMERAL.fullmatch(words[0])))
+    labelled = not _NUMERAL.fullmatch(words[0])  # as in Trial 7<tab>1.5, or a,2021-03-04 10,5
+    return not thousands and not (labelled and ("\t" in line or len(words) < 3))

@@ -20,6 +20,7 @@ _ONES = bytes.maketrans(b"0123456789", b"1" * 10)
 _NUMBER_LIKE = re.compile(r"[+-]?[.,]?1[1.,' ]*(?:[eE][+-]?1+)?")
 #: Rows and cells up to this many bytes often differ from others only in their digits.
 _SHORT = 200
+_CHUNK = 1 << 17
 
 
 class Cells:
@@ -42,8 +43,8 @@ class Cells:
         self._first = np.cumsum(np.r_[np.int32(1), self.each(map(len, known))], dtype=np.int32)
         self._starts = np.zeros(self._first[-1] + 1, np.int32)
         text, done = np.frombuffer(self._text, np.uint8), 1
-        for start in range(0, len(text), 1 << 20):
-            ends = np.flatnonzero(text[start : start + (1 << 20)] == 0)
+        for start in range(0, len(text), _CHUNK):
+            ends = np.flatnonzero(text[start : start + _CHUNK] == 0)
             self._starts[done : done + len(ends)] = start + ends + 1
             done += len(ends)
 

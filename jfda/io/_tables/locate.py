@@ -7,6 +7,7 @@ down from it, as far as a row with words in those columns, or a paragraph of ano
 import dataclasses
 import functools
 import itertools
+import re
 
 import numpy as np
 
@@ -77,6 +78,9 @@ class Shape:
         fits = (self.cells.ragged or len(p) >= self.reach for p in self.cells.patterns)
         return self.cells.each(fits, bool)
 
+    def could_be_curve(self, i: int) -> bool:
+        return self.lead is None and not self.short[i] and not self.remark(i)
+
     def remark(self, i: int) -> bool:
         label, alone = self.cells.label(i), len(self.cells.pattern(i).strip()) == 1
         return bool(REMARK.fullmatch(label)) or (alone and label.count(" ") > 3)
@@ -131,6 +135,9 @@ def _warn_of_strays(block: Block, options: ReadOptions) -> None:
     shape, cells, rows = block.shape, block.shape.cells, block.rows
     stray = np.isin(cells.codes, np.unique(cells.codes[rows.start + 1 : rows.stop]))
     stray[rows.stop : rows.stop + 1] = True
+    below = rows.stop < len(cells) and cells.numbers[rows.stop] == cells.numbers[rows[-1]] + 1
+    if below and shape.roles[rows.stop] == WORDS and shape.could_be_curve(rows.stop):
+        options.warn(f"row {cells.numbers[rows.stop]} holds no numbers, and was left out")
     stray[block.above.start : rows.stop] = False
     for i in np.flatnonzero(stray & (shape.roles == DATA))[:100]:
         if cells.row(i) == cells.row(rows.start):
@@ -205,7 +212,10 @@ def _damaged(shape: Shape, i: int, room: range, *, last: bool = False) -> bool:
         return False
     if i + 1 < room.stop and roles[i + 1] == DATA and shape.whole[i - 1] and shape.whole[i + 1]:
         return last or (i - 2 >= room.start and cells.codes[i - 2] == cells.codes[i + 1])
-    return last and shape.lead is None and not shape.short[i] and not shape.remark(i)
+    numbered = any(
+        re.search(r"\d", cell) for cell in itertools.compress(cells.row(i), shape.numeric)
+    )
+    return last and shape.could_be_curve(i) and (numbered or sum(shape.numeric) == 1)
 
 
 def _end(shape: Shape, rows: range) -> int:

@@ -15,7 +15,7 @@ from jfda.io._numbers import MISSING, OUT_OF_RANGE, Notation, decimal_mark
 from jfda.io._options import Names, ReadOptions, listed, quoted, require_fill
 
 #: Cells that are Python strings at any one time.
-_BLOCK = 20_000
+_BLOCK = 8_000
 
 
 class Grid(Protocol):

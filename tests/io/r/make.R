@@ -1,0 +1,27 @@
+# Writes the R files beside it, of made-up curves: Rscript make.R
+t <- c(0, 0.5, 1, 2, 4)
+y <- outer(1:3, t, function(i, t) 10 * i + t^2)
+y[2, 2] <- NA
+ids <- c("a", "b", "\u00e9")
+sex <- factor(c("f", "m", "f"))
+wide <- data.frame(id = ids, sex = sex, structure(y, dimnames = list(NULL, t)), check.names = FALSE)
+long <- data.frame(id = factor(ids, ids), sex = sex, time = rep(t, each = 3), value = c(y))
+
+saveRDS(long, "long.rds", compress = "xz")
+saveRDS(transform(long, time = as.Date("1970-01-01") + 2 * time), "dates.rds", version = 2)
+saveRDS(structure(y, dimnames = list(ids, t)), "by_row.rds", compress = "bzip2")
+saveRDS(structure(t(y), dimnames = list(t, ids)), "by_column.rds", compress = FALSE)
+spectra <- data.frame(id = ids, sex = sex)
+spectra$NIR <- I(structure(y, dimnames = list(NULL, paste(t, "nm"))))
+save(spectra, file = "matrix_column.rda")
+save(wide, long, file = "two.RData", ascii = TRUE)
+growth <- list(boys = structure(t(y), dimnames = list(t, ids)), girls = t(y[1:2, ]), age = t)
+save(growth, file = "growth.rda")
+gait <- array(c(t(y), -t(y)), c(5, 3, 2), list(t, ids, c("hip", "knee")))
+save(gait, file = "gait.rda")
+curves <- structure(list(data = structure(y, dimnames = list(ids, NULL)), argvals = t,
+                         rangeval = range(t), names = list(main = "made up")), class = "fdata")
+saveRDS(list(curves = curves, about = data.frame(sex = sex), f = function() stop()), "fdata.rds")
+saveRDS(list(Ly = list(y[1, ], y[2, -2], y[3, 5]), Lt = list(t, t[-2], t[5])), "sparse.rds")
+saveRDS(structure(list(coefs = y, basis = list()), class = "fd"), "fd.rds")
+saveRDS(1:2000000000, "huge.rds")
