@@ -73,6 +73,7 @@ def spell(y, t, ids, rng):
     return gzip.compress(raw) if rng.random() < 0.2 else raw
 
 
+@pytest.mark.filterwarnings("ignore:row .* holds no numbers")  # a footer as wide as the table
 def test_any_spelling_reads_back(read):
     for seed in range(ROUNDS):
         rng, numbers = random.Random(seed), np.random.default_rng(seed)
