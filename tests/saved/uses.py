@@ -1,12 +1,16 @@
-"""What users do with a fit that they have loaded, by the name of its file."""
+"""What is saved beside the table's fits, and what users do with a file, by its name."""
 
+import warnings
+
+import jax
 import numpy as np
 
 import jfda
 from jfda import kernels
 
-from common import T, curves, gaps
-from table import flars, mixed, regression, repeated, responses
+import common
+from common import K, T, curves, gaps
+from table import flars, mixed, multilevel, registration, regression, repeated, responses
 
 AT = np.array([0.1, 0.45, 0.8])
 DOMAIN = 1.7e9, 1.7e9 + 1
@@ -19,8 +23,11 @@ BASES = [
 CURVES = {
     f"curves-{type(b).__name__}": jfda.Curves(b, np.sin(np.arange(12)).reshape(2, 6)) for b in BASES
 }
+#: These are saved as they are.
+PLAIN = CURVES | {f"basis-{type(b).__name__}": b for b in BASES}
 
 _THREES = np.arange(len(curves())) // 3
+_MARKS = np.array([0.3, 0.7]) + np.linspace(-0.05, 0.05, 4)[:, None]
 
 
 def _selection():
@@ -39,13 +46,32 @@ def _crossed():
     return jfda.glm(x, y, weights=np.isfinite(y), interactions=[("a", "z")])
 
 
-#: Fits that hold records which no row of the table of estimators does.
+def _four(seed=0):
+    """Few curves, since a registration holds some hundreds of numbers for each."""
+    return registration.out_of_step(seed, 4)
+
+
+def _without_x64(offset):
+    with jax.enable_x64(False), warnings.catch_warnings(action="ignore", category=jfda.FitWarning):
+        return jfda.smooth(curves() + offset, T, basis=K)
+
+
+#: Fits that hold records, or forms of them, that no row of the table of estimators does.
 RARE = {
     "joint_fpca-selection": _selection,
     "mixed_model-kernels": _kernels,
     "multilevel_fpca-level": lambda: jfda.multilevel_fpca(curves(), T, 2, groups=_THREES).within,
     "cross_validate": lambda: jfda.cross_validate(jfda.glm, curves(), curves()[:, 9] ** 2, T),
     "glm-crossed-missing": _crossed,
+    "register-cycles": lambda: jfda.register(_four(), T, method="shift", periodic=True),
+    "register-landmark": lambda: jfda.register(_four(), T, method="landmark", landmarks=_MARKS),
+    "register-elastic-pair": lambda: jfda.register([_four(), _four() ** 2], T, method="elastic"),
+    "smooth-ar1-gaps": lambda: jfda.smooth(curves(), T, basis=K, noise="ar1", mask=gaps()),
+    "function_on_scalar-gaps": lambda: responses.by_dose(
+        responses.on_scalars(0), T, basis=K, mask=gaps()
+    ),
+    "smooth-float32": lambda: _without_x64(0),
+    "smooth-refitted-in-float64": lambda: _without_x64(1e9),
 }
 
 
@@ -118,6 +144,33 @@ def on_scalars(fit):
     }
 
 
+def levels(fit):
+    new = fit.transform(common.repeated(7), groups=_THREES, visits=np.arange(len(_THREES)) % 3)
+    return {"transform": new, "covariance": fit.between.covariance(AT)}
+
+
+def effects(fit, name):
+    return {"band": fit.band(name, AT, simultaneous=True), "test": fit.test(name)}
+
+
+def by_subject(fit):
+    predicted = fit.predict({"dose": multilevel.dosed(7)[0]}, _THREES)
+    return effects(fit, "dose") | {"predict": predicted(AT)}
+
+
+def aligned(fit, y, **options):
+    return {"transform": fit.transform(y, **options), "inverse_warps": fit.inverse_warps(AT)}
+
+
+def crossed(fit):
+    new = {"a": np.array(["p", "q"]), "z": AT[:2]}
+    return {"predict": fit.predict(new), "test": fit.test("a:z")}
+
+
+def coefficients(fit):
+    return {"coefficients": fit.curves.coefficients, "lam": fit.lam}
+
+
 USES = {
     "smooth": probed,
     "smooth-per-curve-reml": smoothed,
@@ -144,4 +197,24 @@ USES = {
     "flars": selected,
     "function_on_scalar": on_scalars,
     "function_on_function": lambda fit: {"predict": fit.predict(responses.on_curves(7)[0])(AT)},
+    "smooth-ar1": smoothed,
+    "smooth-ar1-gaps": smoothed,
+    "smooth-varying": smoothed,
+    "smooth-float32": coefficients,
+    "smooth-refitted-in-float64": coefficients,
+    "robust_smooth": smoothed,
+    "constrained_smooth": lambda fit: {"band": fit.band(AT), "binding": fit.binding},
+    "generalized_smooth": lambda fit: {"band": fit.band(AT), "fitted": fit.fitted},
+    "fpca-em": components,
+    "multilevel_fpca": levels,
+    "multilevel_fpca-level": lambda fit: {"scores": fit.scores, "covariance": fit.covariance(AT)},
+    "multilevel_regression": by_subject,
+    "concurrent_regression": lambda fit: effects(fit, "x") | {"predict": fit.predict(curves(7))},
+    "function_on_scalar-gaps": on_scalars,
+    "glm-crossed-missing": crossed,
+    "cross_validate": lambda fit: {"predictions": fit.predictions, "score": fit.score},
+    "register": lambda fit: aligned(fit, registration.out_of_step(7)),
+    "register-cycles": lambda fit: aligned(fit, _four(7)),
+    "register-landmark": lambda fit: aligned(fit, _four(7), landmarks=_MARKS[::-1]),
+    "register-elastic-pair": lambda fit: aligned(fit, [_four(7), _four(7) ** 2]),
 }

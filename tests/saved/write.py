@@ -19,7 +19,7 @@ from jfda._saving.upgrades import VERSION
 import conftest  # noqa: F401 (it turns on x64)
 import table
 from common import T
-from saved.uses import CURVES, RARE, USES
+from saved.uses import PLAIN, RARE, USES
 
 here = Path(__file__).parent
 folder = here / f"v{VERSION}"
@@ -30,15 +30,15 @@ lines = [f"{json.dumps(tag)}: {json.dumps(names)}" for tag, names in fields.item
 
 rows = {row.name: row for row in table.rows()}
 makers = {name: lambda row=row: row.fit(row.data(0), T) for name, row in rows.items()}
-makers |= RARE | {name: lambda curves=curves: curves for name, curves in CURVES.items()}
+makers |= RARE | {name: lambda item=item: item for name, item in PLAIN.items()}
 
 for name, make in makers.items():
-    if not list(here.glob(f"v*/{name}.npz")):
-        jfda.save(folder / f"{name}.npz", make())
-    for path in here.glob(f"v*/{name}.npz"):
-        outputs, uses = path.with_suffix(".outputs.npz"), path.with_suffix(".uses.npz")
-        if name in rows and not outputs.exists():
-            np.savez(outputs, *jax.tree.leaves(rows[name].outputs(jfda.load(path))))
-        if name in USES and not uses.exists():
-            answers = jax.tree.leaves_with_path(USES[name](jfda.load(path)))
-            np.savez(uses, **{jax.tree_util.keystr(key): value for key, value in answers})
+    path = folder / f"{name}.npz"
+    outputs, uses = path.with_suffix(".outputs.npz"), path.with_suffix(".uses.npz")
+    if not path.exists():
+        jfda.save(path, make())
+    if name in rows and not outputs.exists():
+        np.savez(outputs, *jax.tree.leaves(rows[name].outputs(jfda.load(path))))
+    if name in USES and not uses.exists():
+        answers = jax.tree.leaves_with_path(USES[name](jfda.load(path)))
+        np.savez(uses, **{jax.tree_util.keystr(key): value for key, value in answers})

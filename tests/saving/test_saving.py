@@ -17,10 +17,26 @@ from jfda._saving import upgrades
 from jfda._saving.records import RECORDS
 from jfda._saving.upgrades import VERSION
 
+import table
 from common import T, close
-from saved.uses import CURVES, USES
+from saved.uses import CURVES, PLAIN, RARE, USES
 
-SAVED = Path(__file__).parents[1] / "saved" / "v1"
+SAVED = Path(__file__).parents[1] / "saved"
+FILES = sorted(path for path in SAVED.glob("v*/*.npz") if len(path.suffixes) == 1)
+CURRENT = [path for path in FILES if path.parent.name == f"v{VERSION}"]
+#: Using these compiles programs that few other tests share.
+COSTLY = "register-", "function_on_scalar-gaps", "smooth-ar1-gaps"
+
+
+def each(files):
+    return [
+        pytest.param(
+            file,
+            id=f"{file.stem}-{file.parent.name}",
+            marks=[pytest.mark.slow] * file.stem.startswith(COSTLY),
+        )
+        for file in files
+    ]
 
 
 @pytest.fixture
@@ -34,6 +50,17 @@ def header(path):
         return file["header"].tobytes().decode()
 
 
+def content(path):
+    """The header, with each array's type and bytes in place of its name."""
+
+    def filled(node):
+        array = file[node] if isinstance(node, str) and node in file else None
+        return node if array is None else (array.dtype.str, array.shape, array.tobytes())
+
+    with np.load(path) as file:
+        return jax.tree.map(filled, json.loads(header(path)))
+
+
 def rewrite(path, old, new):
     assert old.decode() in header(path)
     with np.load(path) as file:
@@ -43,35 +70,45 @@ def rewrite(path, old, new):
         np.savez(file, **arrays)
 
 
-@pytest.mark.parametrize("name", CURVES)
-def test_curves_of_format_version_1_open_whole(name):
-    loaded = jfda.load(SAVED / f"{name}.npz")
-    assert loaded.basis == CURVES[name].basis
-    close(loaded(1.7e9 + T, 1), CURVES[name](1.7e9 + T, 1))
+@pytest.mark.parametrize("file", each(file for file in FILES if file.stem in PLAIN))
+def test_curves_and_bases_of_every_version_open_whole(file):
+    loaded, original = jfda.load(file), PLAIN[file.stem]
+    assert getattr(loaded, "basis", loaded) == getattr(original, "basis", original)
+    close(loaded(1.7e9 + T, 1), original(1.7e9 + T, 1))
 
 
-@pytest.mark.parametrize("name", USES)
-def test_fits_of_format_version_1_predict_as_they_did(name):
-    answers = jax.tree.leaves_with_path(USES[name](jfda.load(SAVED / f"{name}.npz")))
-    with np.load(SAVED / f"{name}.uses.npz") as expected:
+@pytest.mark.parametrize("file", each(file for file in FILES if file.stem in USES))
+def test_fits_of_every_version_predict_as_they_did(file):
+    answers = jax.tree.leaves_with_path(USES[file.stem](jfda.load(file)))
+    with np.load(file.with_suffix(".uses.npz")) as expected:
         assert [jax.tree_util.keystr(key) for key, _ in answers] == expected.files
         for (_, answer), key in zip(answers, expected.files, strict=True):
             close(answer, expected[key], 1e-8)
 
 
-def test_every_kind_of_fit_and_every_record_has_a_file():
+def test_files_of_this_version_are_saved_again_as_they_were(tmp_path):
+    for file in CURRENT:
+        jfda.save(tmp_path / "again", jfda.load(file))
+        assert content(tmp_path / "again") == content(file), file.name
+
+
+def test_everything_that_can_be_saved_has_a_file_of_this_version():
     def kinds(base):
         return {k for child in base.__subclasses__() for k in kinds(child)} or {base}
 
-    files = [path for path in SAVED.parent.glob("v*/*.npz") if len(path.suffixes) == 1]
-    assert kinds(Fit) <= {type(jfda.load(path)) for path in files}
-    headers = "".join(header(path) for path in files)
+    rows = {row.name for row in table.rows()}
+    assert {file.stem for file in CURRENT} == rows | RARE.keys() | PLAIN.keys()
+    assert RARE.keys() <= USES.keys()
+    public = [kind for kind in RECORDS.values() if kind.__name__ in jfda.__all__]
+    savable = {kind for kind in public if issubclass(kind, Fit | jfda.Curves | jfda.Basis)}
+    assert kinds(Fit) | savable <= {type(jfda.load(file)) for file in CURRENT}
+    headers = "".join(map(header, CURRENT))
     assert not [tag for tag in RECORDS if f'["{tag}", {{' not in headers]
 
 
 def test_the_records_are_those_listed_for_this_version():
     """Where this fails, raise `VERSION` if it has been released, and run saved/write.py."""
-    listed = json.loads((SAVED.parent / f"v{VERSION}" / "records.json").read_text())
+    listed = json.loads((SAVED / f"v{VERSION}" / "records.json").read_text())
     assert {tag: [f.name for f in dataclasses.fields(r)] for tag, r in RECORDS.items()} == listed
 
 
@@ -80,7 +117,7 @@ def test_the_header_is_json_with_a_version(path):
 
 
 def test_a_missing_field_takes_its_default(tmp_path):
-    old = shutil.copy(SAVED / "fpca.npz", tmp_path)
+    old = shutil.copy(SAVED / "v1" / "fpca.npz", tmp_path)
     rewrite(old, b', "weights": null', b"")
     assert vars(jfda.load(old))["weights"] is None
 
