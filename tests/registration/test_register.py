@@ -236,13 +236,28 @@ def test_trials_are_stretched_from_their_first_reading_to_their_last():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["landmark", "elastic"])
-def test_the_other_methods_trace_under_jit_vmap_and_grad(method):
-    def loss(y, marks):
-        fit = jfda.register(y, T, method=method, landmarks=marks if method == "landmark" else None)
-        return jnp.sum(fit.aligned**2) + fit.phase_variance
+def test_the_other_methods_have_the_gradients_of_finite_differences(method):
+    """Steps this short leave the elastic paths as they are."""
+    rng, step = np.random.default_rng(0), 1e-7
+    data = Y[:6] + 0.05 * rng.normal(size=Y[:6].shape), MARKS[:6]
+    mix = rng.normal(size=(4, 6, len(T)))
 
-    shapes = jax.eval_shape(jax.vmap(jax.grad(loss, (0, 1))), Y[None], MARKS[None])
-    assert [x.shape for x in shapes] == [(1, *Y.shape), (1, *MARKS.shape)]
+    def outputs(y, marks):
+        fit = jfda.register(y, T, method=method, landmarks=marks if method == "landmark" else None)
+        arrays = fit.aligned, fit.curves(T), fit.template(T), fit.warps(T)
+        mixed = [jnp.sum(x * weights) for x, weights in zip(arrays, mix, strict=True)]
+        return jnp.stack([*mixed, fit.amplitude_variance, fit.phase_variance])
+
+    with jax.enable_x64(True):
+        jacobians = jax.jit(jax.vmap(jax.jacrev(outputs, (0, 1))))(*(x[None] for x in data))
+        for moved in (0, 1) if method == "landmark" else (0,):
+            direction = rng.normal(size=data[moved].shape)
+            ahead, behind = (
+                outputs(*(x + h * direction if i == moved else x for i, x in enumerate(data)))
+                for h in (step, -step)
+            )
+            slopes = np.tensordot(jacobians[moved][0], direction, 2)
+            np.testing.assert_allclose(slopes, (ahead - behind) / (2 * step), 1e-4, 1e-7)
 
 
 @pytest.mark.slow

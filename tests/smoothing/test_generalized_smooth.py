@@ -18,9 +18,9 @@ def draw(family, seed=0, eta=ETA):
     return rng.binomial(SIZE, expit(eta)), {"family": family, "trials": SIZE}
 
 
-def scoring(y, size, weights, basis, lam, family):
+def scoring(y, size, weights, basis, lam, family, t=T):
     """One curve's coefficients, their covariance, df and penalty."""
-    design, penalty = np.asarray(basis(T)), lam * np.asarray(jfda.Derivative(2).matrix(basis))
+    design, penalty = np.asarray(basis(t)), lam * np.asarray(jfda.Derivative(2).matrix(basis))
     c = np.full(K, np.log((y.sum() + 1) / size.sum()))
     for _ in range(50):
         mean = (np.exp if family == "poisson" else expit)(design @ c)
@@ -89,6 +89,67 @@ def test_overdispersion_is_named(x32):
     y, options = draw("poisson", eta=ETA + np.random.default_rng(2).normal(0, 0.5, ETA.shape))
     with pytest.warns(jfda.FitWarning, match="overdispersed.*quasipoisson"):
         jfda.generalized_smooth(y, T, basis=K, **options)
+
+
+def clustered(family, seed=0):
+    """Counts that come in threes, so that they vary three times as much as their family's."""
+    y, _ = draw(family, seed)
+    size = "exposure" if family == "poisson" else "trials"
+    return 3 * y, {"family": f"quasi{family}", size: 3 * SIZE}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_a_quasi_family_finds_the_dispersion_and_allows_for_it(family, x32):
+    found = []
+    for seed in range(5):
+        y, options = draw(family, seed)
+        plain = jfda.generalized_smooth(y, T, basis=K, **options)
+        y, options = clustered(family, seed)
+        fit = jfda.generalized_smooth(y, T, basis=K, **options)
+        # Three copies of each event say no more than the event does.
+        close(np.diff(fit.band(T), axis=0), np.diff(plain.band(T), axis=0), 0.07)
+        found.append(fit.dispersion)
+    close(np.mean(found), 3, 0.07)  # three standard errors
+    basis, dispersion = fit.curves.basis, float(fit.dispersion)
+    each = [scoring(y[i], 3 * SIZE[i], 1, basis, float(fit.lam), family) for i in range(N)]
+    coefficients, covariances, dfs, penalties = map(np.array, zip(*each, strict=True))
+    close(fit.curves.coefficients, coefficients, 1e-3)
+    close(penalties.sum() / dispersion, np.sum(dfs - 2), 2e-3)
+    variances = np.einsum("pj,njk,pk->np", basis(T), covariances, basis(T))
+    close(fit.stderr(T), np.sqrt(dispersion * variances), 1e-3)
+
+
+@pytest.mark.slow
+def test_quasi_counts_may_be_fractions(x32):
+    y, _ = draw("poisson")
+    whole, parts = (
+        jfda.generalized_smooth(y / k, T, family="quasipoisson", exposure=SIZE / k, basis=K)
+        for k in (1, 2.5)
+    )
+    close(parts.fitted, whole.fitted, 0.01)
+    close(2.5 * parts.dispersion, whole.dispersion, 0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_curves_on_their_own_times_equal_fisher_scoring(family):
+    rng, lengths = np.random.default_rng(3), P - np.arange(N) % 7
+    t = rng.uniform(size=(N, P))  # in no order
+    y, options = draw(family, eta=np.sin(5 * t) + rng.normal(size=(N, 1)) * np.cos(3 * t) / 2)
+    name = "exposure" if family == "poisson" else "trials"
+    y, t, sizes = ([row[:p] for row, p in zip(x, lengths, strict=True)] for x in (y, t, SIZE))
+    fit = jfda.generalized_smooth(y, t, basis=K, **options | {name: sizes})
+    basis, at = fit.curves.basis, T[1:-1]
+    each = [scoring(y[i], sizes[i], 1, basis, float(fit.lam), family, t[i]) for i in range(N)]
+    coefficients, covariances, dfs, penalties = map(np.array, zip(*each, strict=True))
+    close(fit.curves.coefficients, coefficients, 1e-6)
+    close(penalties.sum(), np.sum(dfs - 2), 2e-3)
+    variances = np.einsum("pj,njk,pk->np", basis(at), covariances, basis(at))
+    close(fit.stderr(at), np.sqrt(variances), 1e-6)
+    for i in (0, 6):
+        close(fit.fitted[i, : lengths[i]], fit.mean(t[i])[i], 1e-9)
+        assert np.isnan(fit.fitted[i, lengths[i] :]).all()
 
 
 @pytest.mark.parametrize(
