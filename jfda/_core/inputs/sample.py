@@ -216,7 +216,7 @@ def read_sample(y: Any, t: Any, mask: Any = None, name: str = "y", usual: Any = 
     single = y.ndim == 1
     y = y[None] if single else y
     if t.ndim == 1 and (mask is not None if is_traced(t) else np.isnan(t).any()):
-        t, mask = _without_padding(y, t, mask, name)
+        t, mask = _without_padding(y, t, mask)
     if t.ndim == 2 and not is_traced(t) and (t == t[0]).all():
         t = t[0]
     explicit = mask is not None
@@ -237,7 +237,7 @@ def read_sample(y: Any, t: Any, mask: Any = None, name: str = "y", usual: Any = 
     return sample.with_gaps() if mask is not None or peek else sample
 
 
-def _without_padding(y: Any, t: Any, mask: Any, name: str) -> tuple[Any, Any]:
+def _without_padding(y: Any, t: Any, mask: Any) -> tuple[Any, Any]:
     """Shared times that are padded with NaN, as one row of ragged times is: unobserved copies."""
     xp = namespace(t)
     timed = ~xp.isnan(t)

@@ -31,7 +31,7 @@ from jfda.regression._inference.curve_test import penalised_test
 from jfda.regression._inference.dispersion import as_least_squares, warn_of_misfit
 from jfda.regression._inference.undersmooth import chosen_columns, if_biased, undersmoothed
 from jfda.regression._inference.wald import ResidualKind
-from jfda.regression._terms.base import Categorical, Term
+from jfda.regression._terms.base import Term, levels_by_name
 from jfda.regression._terms.functional import Functional
 from jfda.regression._terms.labels import in_order_of
 from jfda.regression._terms.predictors import named, new_columns, spans
@@ -78,7 +78,7 @@ class GLMFit(Fit):
     @property
     def levels(self) -> dict[str, tuple[Any, ...]]:
         """The levels of each categorical predictor. The first is the baseline."""
-        return {t.name: t.levels for t in self._terms if isinstance(t, Categorical)}
+        return levels_by_name(self._terms)
 
     @property
     def basis_limited(self) -> Bool[Array, ""] | np.bool_:

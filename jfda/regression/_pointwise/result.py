@@ -23,7 +23,7 @@ from jfda.basis._internal import TimePoints
 from jfda.regression._pointwise import band
 from jfda.regression._pointwise.setup import Smoothing
 from jfda.regression._pointwise.smooth import Smoothed
-from jfda.regression._terms.base import INTERCEPT, Categorical, Term
+from jfda.regression._terms.base import INTERCEPT, Categorical, Term, levels_by_name
 
 
 class SmoothedEffects(Fit):
@@ -42,7 +42,7 @@ class SmoothedEffects(Fit):
     @property
     def levels(self) -> dict[str, tuple[Any, ...]]:
         """Each category's levels. The first is the baseline, and the rest have coefficients."""
-        return {term.name: term.levels for term in self._terms if isinstance(term, Categorical)}
+        return levels_by_name(self._terms)
 
     def stderr(self, name: str, t: TimePoints) -> Float[Array, "..."]:
         """The standard error at `t` of a coefficient, or of the "intercept".

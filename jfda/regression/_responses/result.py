@@ -24,7 +24,7 @@ from jfda.regression._responses.pooled import PermutationTest
 from jfda.regression._responses.ridges import Design
 from jfda.regression._responses.solve import ResponseSolution, padded
 from jfda.regression._terms import predictors
-from jfda.regression._terms.base import INTERCEPT, Categorical, Term
+from jfda.regression._terms.base import INTERCEPT, Term, levels_by_name
 from jfda.regression._terms.functional import Functional
 
 
@@ -48,7 +48,7 @@ class ResponseFit(Fit):
     @property
     def levels(self) -> dict[str, tuple[Any, ...]]:
         """Each category's levels. The first is the baseline, and the rest have coefficients."""
-        return {term.name: term.levels for term in self._terms if isinstance(term, Categorical)}
+        return levels_by_name(self._terms)
 
     def stderr(self, name: str, t: TimePoints) -> Float[Array, "..."]:
         """The standard error at `t` of a scalar's or a category's coefficient, or the "intercept".

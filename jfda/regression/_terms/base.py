@@ -1,5 +1,6 @@
 """A predictor as columns of a design, centred and of size about 1, and the way back from them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -167,6 +168,10 @@ def standardise(raw: Float[HostArray, "n width"], level: Any = 0.0) -> tuple[Arr
 @light
 def _standardised(raw: Array, centre: Array, scale: Array) -> Array:
     return (raw - centre) / scale
+
+
+def levels_by_name(terms: Sequence[Term]) -> dict[str, tuple[Any, ...]]:
+    return {term.name: term.levels for term in terms if isinstance(term, Categorical)}
 
 
 def require_no_intercept(x: dict[str, Any]) -> None:

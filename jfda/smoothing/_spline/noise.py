@@ -17,7 +17,7 @@ from jfda.smoothing._spline.correlation import Group, best_correlation
 from jfda.smoothing._spline.options import SmoothOptions
 from jfda.smoothing._spline.result import SmoothFit
 from jfda.smoothing._spline.variance import KNOTS, log_variances
-from jfda.smoothing._spline.weights import Weights
+from jfda.smoothing._spline.weights import Weights, zero_at_gaps
 
 #: The noise is estimated from about this many values, which place a correlation within 0.01.
 _VALUES = 2**15
@@ -108,15 +108,7 @@ def _in_steps(t: Any, dtype: np.dtype) -> Any:
 def _some(sample: Sample, weights: Weights, rows: np.ndarray) -> tuple[Any, Any]:
     """Those curves' values and weights, both 0 at gaps."""
     y, mask, each = take_rows((sample.y, sample.mask, weights.each), rows)
-    return _zeroed(y, mask, weights.shared if each is None else each, dtype=sample.dtype)
-
-
-@anywhere
-def _zeroed(y: Any, mask: Any, weights: Any, *, dtype: np.dtype) -> tuple[Any, Any]:
-    xp = namespace(y, mask, weights)
-    weights = xp.broadcast_to(1 if weights is None else weights, y.shape)
-    weights = weights if mask is None else xp.where(mask, weights, 0)
-    return xp.where(weights > 0, y, 0).astype(dtype), weights.astype(dtype)
+    return zero_at_gaps(y, mask, weights.shared if each is None else each, dtype=sample.dtype)
 
 
 @anywhere

@@ -7,6 +7,7 @@ import numpy as np
 from jfda._core.inputs import checks
 from jfda._core.inputs.choice import Choice
 from jfda._core.inputs.sample import Sample, padded
+from jfda._core.runtime.host import anywhere
 from jfda._core.runtime.precision import is_traced, namespace, on_host
 from jfda.smoothing._linear.markov import Chain, Markov, correlated, neighbours
 
@@ -102,3 +103,12 @@ def _is_precision(matrix: np.ndarray) -> bool:
     except np.linalg.LinAlgError:
         return False
     return bool(abs(matrix - matrix.T).max() <= _ASYMMETRY * abs(matrix).max())
+
+
+@anywhere
+def zero_at_gaps(y: Any, mask: Any, weights: Any, *, dtype: np.dtype) -> tuple[Any, Any]:
+    """The values and a weight for each, both 0 where a value is missing or has no weight."""
+    xp = namespace(y, mask, weights)
+    each = xp.ones(y.shape, dtype) if weights is None else weights.astype(dtype)
+    each = xp.broadcast_to(each, y.shape) if mask is None else xp.where(mask, each, 0)
+    return xp.where(each != 0, y, 0).astype(dtype), each

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from jfda._core.inputs.sample import Sample
-from jfda._core.runtime.host import anywhere, take_rows
+from jfda._core.runtime.host import take_rows
 from jfda._core.runtime.padding import pad_rows, padded_size
-from jfda._core.runtime.precision import HostArray, T, namespace
+from jfda._core.runtime.precision import HostArray, T
 from jfda._core.runtime.rows import spread_rows
 from jfda.basis import Basis, Penalty
 from jfda.basis._internal import place
 from jfda.smoothing._linear import systems
-from jfda.smoothing._spline.weights import read_weights
+from jfda.smoothing._spline.weights import read_weights, zero_at_gaps
 from jfda.smoothing._weighted.solve import Design
 
 #: An iteration costs about this many light passes over a curve.
@@ -33,15 +33,7 @@ def read_cells(sample: Sample, weights: Any) -> tuple[Any, Any]:
         raise ValueError(
             "this smoother weighs each value alone, so weights must be (p,) or (n, p), not a matrix"
         )
-    return _cells(sample.y, sample.mask, given.pointwise, dtype=sample.dtype)
-
-
-@anywhere
-def _cells(y: Any, mask: Any, weights: Any, *, dtype: np.dtype) -> tuple[Any, Any]:
-    xp = namespace(y, mask, weights)
-    each = xp.ones(y.shape, dtype) if weights is None else weights.astype(dtype)
-    each = xp.broadcast_to(each, y.shape) if mask is None else xp.where(mask, each, 0)
-    return xp.where(each != 0, y, 0).astype(dtype), each
+    return zero_at_gaps(sample.y, sample.mask, given.pointwise, dtype=sample.dtype)
 
 
 def surveyed(rows: T, shape: tuple[int, ...], most: int) -> T:
