@@ -193,7 +193,10 @@ class SquaredExponential(_Stationary):
 
 
 class Matern(_Stationary):
-    """Rougher paths, with no derivative if `nu` is 0.5, one if it is 1.5 and two if it is 2.5."""
+    """The Matern covariance, whose paths are rougher than those of `SquaredExponential`.
+
+    They have no derivative if `nu` is 0.5, one if it is 1.5 and two if it is 2.5.
+    """
 
     nu: float = static()
 

@@ -49,6 +49,13 @@ def elastic_distance(a: CurvesLike, b: CurvesLike, t: Times | None = None) -> El
 
     Reference: Srivastava, Wu, Kurtek, Klassen and Marron (2011), Registration of functional data
     using Fisher-Rao metric.
+
+    >>> import jfda, numpy as np
+    >>> t = np.linspace(0, 1, 21)
+    >>> early, late = (np.interp(t, [0, peak, 1], [0, 1, 0]) for peak in (0.25, 0.5))
+    >>> found = jfda.elastic_distance([early], [late], t)
+    >>> round(found.amplitude.item(), 2), round(found.phase.item(), 2)
+    (0.0, 0.26)
     """
     samples = [read_sample(y, t, name=name).with_gaps() for y, name in ((a, "a"), (b, "b"))]
     for sample in samples:

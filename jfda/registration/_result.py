@@ -125,7 +125,10 @@ class RegistrationFit(Fit):
         landmarks: ArrayLike | None = None,
         mask: PerVariable[ArrayLike] | None = None,
     ) -> PerVariable[Float[Array, "n p"]]:
-        """New curves aligned to the fitted template, at their times. The default `t` is `.t`."""
+        """New curves aligned to the fitted template, at their times. The default `t` is `.t`.
+
+        A fit by landmarks needs the new curves' `landmarks`, (n, k).
+        """
         return self.with_curves(y, t, landmarks=landmarks, mask=mask).aligned
 
     def with_curves(

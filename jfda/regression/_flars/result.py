@@ -51,9 +51,13 @@ class FLARSFit(Fit):
     """A path of models, and the step at which the stopping rule left it.
 
     Names need concrete values. Under a transform use `.support` and `.path.entered`.
+
+    Attributes:
+        step: How many steps the rule kept.
+        path: A `FLARSPath`, with what happened at every step.
+        status: A `Status`.
     """
 
-    #: How many steps the rule kept.
     step: Int[Array, ""]
     path: FLARSPath
     _candidates: Candidates

@@ -193,7 +193,11 @@ class MixedModelFit(GLMFit):
     def test(
         self, name: str, *, undersmooth: bool | None = None, satterthwaite: bool = True
     ) -> Significance:
-        """As for `glm`. With few subjects, F has Satterthwaite's degrees of freedom, or n - df."""
+        """Test that a term, or "intercept", is zero. `undersmooth` is as in `GLMFit.test`.
+
+        F has Satterthwaite's degrees of freedom, which allow for few subjects, or with
+        `satterthwaite=False` n - df.
+        """
         plain = self._replace(_random=self._random._replace(between=None))
         return GLMFit.test(self if satterthwaite else plain, name, undersmooth=undersmooth)
 
