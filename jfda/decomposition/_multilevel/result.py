@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from jfda._core.inputs.groups import match, read_groups, read_visits
 from jfda._core.inputs.labels import matched
 from jfda._core.inputs.sample import read_sample
+from jfda._core.inputs.units import warn_of_other_units
 from jfda._core.results.fit import Fit
 from jfda._core.results.summary import count, figure, table
 from jfda._core.runtime.compile import on_device
@@ -146,13 +147,14 @@ class MultilevelFPCAFit(Fit):
     ) -> MultilevelScores:
         """The scores of new curves, observed at `t` or else at the training times.
 
-        A subject's scores come from its curves in `y`. For new visits of known subjects,
-        `with_training=True` also counts their training curves. A visit that the fit has not seen
-        has no shift.
+        `groups` holds each curve's subject, whose scores come from its curves in `y`. For new
+        visits of known subjects, `with_training=True` also counts their training curves. A visit
+        that the fit has not seen has no shift.
         """
         if t is None and self._own_times and not hasattr(y, "t"):
             raise ValueError("the training curves had their own times, so pass t for the new ones")
         sample = read_sample(y, t, mask, usual=thaw(self._model.t)).with_gaps()
+        warn_of_other_units(sample.t, thaw(self._model.t), "y", self.mean.basis.periodic)
         groups, visits = matched({"y": y}, groups, "groups"), matched({"y": y}, visits, "visits")
         ids, codes = read_groups(groups, len(sample.y))
         index = match(self.subjects, ids) if with_training else np.full(len(ids), -1)

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from jfda._core.algebra import linalg
 from jfda._core.inputs.containers import unpacked
 from jfda._core.inputs.sample import Sample, read_sample
+from jfda._core.inputs.units import warn_of_other_units
 from jfda._core.runtime.chunks import chunk_size, in_chunks
 from jfda._core.runtime.compile import kernel, on_device
 from jfda._core.runtime.host import anywhere, product, take_rows, transposed, with_rows
@@ -53,7 +54,10 @@ class Model(Pytree):
         """New curves, on the training times unless `t` is given."""
         if self.t is None and (t := unpacked(y, t, mask, name)[1]) is None:
             raise ValueError("the training curves had their own times, so pass t for the new ones")
-        return read_sample(y, t, mask, name, t if self.t is None else thaw(self.t)).with_gaps()
+        sample = read_sample(y, t, mask, name, t if self.t is None else thaw(self.t))
+        if self.t is not None:
+            warn_of_other_units(sample.t, thaw(self.t), name, self.mean.basis.periodic)
+        return sample.with_gaps()
 
     def score(self, sample: Sample) -> tuple[Float[Array, "n k"], Float[Array, "*n k k"]]:
         """The curves' scores, and the covariance of their errors: one matrix if they share it."""

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jfda._core.inputs.sample import Sample, read_sample
+from jfda._core.inputs.units import warn_of_other_units
 from jfda._core.results.entry import estimator
 from jfda._core.results.status import announce
 from jfda._core.results.summary import count
@@ -50,6 +51,8 @@ class ConcurrentFit(SmoothedEffects):
         times: Any = next((sample.t for sample in samples.values()), usual if t is None else t)
         if np.ndim(times) != 1:
             raise ValueError("predict needs the curves on one grid, with NaN at gaps")
+        if samples:  # without curves, any times may be asked for
+            warn_of_other_units(times, usual, "x", self.intercept.basis.periodic)
         parts = []
         for term in self._terms:
             curve = term.name in samples

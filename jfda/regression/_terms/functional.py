@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from jfda._core.inputs import checks
 from jfda._core.inputs.sample import Sample, read_sample
+from jfda._core.inputs.units import warn_of_other_units
 from jfda._core.results.status import holds
 from jfda._core.runtime.cache import remembered
 from jfda._core.runtime.host import product, take_rows
@@ -89,6 +90,7 @@ class Functional(Term):
             raw = complete(sample.y, self.mean, self.functionals)[0]
             if is_traced(sample.y) or not holds(_nonfinite(raw)):
                 return raw
+        warn_of_other_units(sample.t, self.times, self.label, self.basis.periodic)
         sample = sample.with_gaps()
         parts = _gappy(sample, self.basis, thaw(self.t), self.functionals)
         return of_gappy(*parts, self.mean, self.functionals, same)
