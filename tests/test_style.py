@@ -40,7 +40,7 @@ def test_records_take_at_most_two_fields_by_position():
         return dataclasses.is_dataclass(kind) or hasattr(kind, "_fields")
 
     calls = [
-        (p, n) for p, n in nodes(ast.Call) if isinstance(n.func, ast.Name) and p.stem[1] != "_"
+        (p, n) for p, n in nodes(ast.Call) if isinstance(n.func, ast.Name) and p.stem[:2] != "__"
     ]
     built = [(path, call) for path, call in calls if is_record(path, call.func.id)]
     assert len(built) > 100
