@@ -65,7 +65,7 @@ def listing():
             found[path] = parameters(item) if new and inspect.isfunction(item) else None
             if new and inspect.isclass(item):
                 found |= {f"{path}.{n}": member for n, member in members(item).items()}
-    for command in ("fpca", "smooth", "score"):
+    for command in ("fpca", "smooth", "score", "register", "outliers", "regress"):
         found |= {f"jfda {command} {flag}": None for flag in flags(command)}
     return found
 
