@@ -8,6 +8,7 @@ import shutil
 from pathlib import Path
 from typing import Any
 
+from docutils import nodes
 from sphinx.application import Sphinx
 
 import jfda
@@ -73,7 +74,7 @@ def plain_signature(*event: Any) -> tuple[str, str] | None:
             return "", ""
     given = inspect.signature(item).parameters.values()
     parameters = [p.replace(annotation=p.empty) for p in given if p.name != "self"]
-    return str(inspect.Signature(parameters)), re.sub(r"~?jaxlib[\w.]*\.", "", returned or "")
+    return str(inspect.Signature(parameters)), returned or ""
 
 
 def plain_formulas(*event: Any) -> None:
@@ -88,6 +89,14 @@ def plain_formulas(*event: Any) -> None:
     lines[:] = "\n\n".join(paragraphs).split("\n")
 
 
+def plain_types(app: Sphinx, tree: nodes.document, page: str) -> None:
+    """Name types without their modules, which are mostly private."""
+    modules = r"~?\b(jaxtyping|jaxlib\.\w+|collections\.abc|jfda[\w.]*\._[\w.]+)\.(?=[A-Z])"
+    for text in list(tree.findall(nodes.Text)) if page.startswith("reference/") else ():
+        if re.search(modules, text):
+            text.parent.replace(text, nodes.Text(re.sub(modules, "", text)))
+
+
 def relink(app: Sphinx, page: str, source: list[str]) -> None:
     """Links are written for the repository, where the notebooks are beside docs/ and not in it."""
     source[0] = source[0].replace("](../notebooks/", "](notebooks/").replace("](../docs/", "](../")
@@ -99,5 +108,6 @@ def setup(app: Sphinx) -> None:
     hidden = shutil.ignore_patterns(".*", "*.md")
     shutil.copytree(HERE.parent / "notebooks", HERE / "notebooks", ignore=hidden)
     app.connect("source-read", relink)
+    app.connect("doctree-resolved", plain_types)
     app.connect("autodoc-process-signature", plain_signature)
     app.connect("autodoc-process-docstring", plain_formulas, priority=400)  # before napoleon
