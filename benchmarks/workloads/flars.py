@@ -119,7 +119,7 @@ WORKLOADS = [
     Workload(
         "flars",
         "`flars`, 80 rows, 100 candidates, 9 steps",
-        make=lambda scale: candidates(80 * scale, 50),
+        make=lambda scale: candidates(max(80 * scale, 40), 50),
         fit=lambda d: jfda.flars(d["x"], d["y"], d["t"], max_steps=STEPS),
         answer=lambda fit, data: fit.path.rss,
         peers=[
@@ -131,7 +131,7 @@ WORKLOADS = [
     Workload(
         "flars-large",
         "`flars`, 200 rows, 700 candidates, 20 steps",
-        make=lambda scale: candidates(200 * scale, 350),
+        make=lambda scale: candidates(max(200 * scale, 40), 350),
         fit=lambda d: jfda.flars(d["x"], d["y"], d["t"]),
     ),
 ]
