@@ -39,7 +39,7 @@ SPREAD = re.compile(r"(?i)(?:s\.?[de]\.?|sem|std|%?cv%?|n|count|median|m(?:in|ax
 #: What a time becomes by accident: a missing value, a spreadsheet error, or words and a number.
 DAMAGED_TIME = re.compile(r"NA|(?i:n/a|nan|null|-?inf(inity)?)|#[A-Z/0]{3,}[!?]?|.*[\s=][-\d.]*\d")
 #: The first cell of a remark, as opposed to an id.
-REMARK = re.compile(r"(?!Unnamed: )(?:#(?!\d)|[>~*=/%-]{2}|[~*©@]).*|.*:(?: .*)?", re.DOTALL)
+REMARK = re.compile(r"(?:#(?!\d)|[>~*=/%-]{2}|[~*©@]).*|(?!Unnamed: ).*:(?: .*)?", re.DOTALL)
 UNIT = re.compile(
     r"(?i)[(\[].*[)\]]|[\d., ]*[°º][cf]?|%\w?|units?|-|a\.?u\.?|cm\^?-1|1/\w+"
     r"|(?:[kcmnuµμ]?(?:m|s|g|v|n|w|hz|pa|mol|l)|a|sec|min|hr?|hh:mm(?::ss)?|deg(?:rees?| ?c)?|rad"

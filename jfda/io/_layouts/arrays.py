@@ -9,7 +9,7 @@ from jfda._core.inputs import checks
 from jfda._core.inputs.dataset import Dataset
 from jfda.io._layouts.detect import arrange
 from jfda.io._layouts.unlabelled import warn_if_transposed
-from jfda.io._names import AXIS, AXIS_WORD, TIME
+from jfda.io._names import AXIS_WORD
 from jfda.io._options import Names, ReadOptions, require_size, single
 from jfda.io._tables.table import numbered
 from jfda.io._tables.typed import from_columns
@@ -17,6 +17,7 @@ from jfda.io._tables.typed import from_columns
 #: Names, or None, for each axis of an array.
 Labels = list[np.ndarray | None]
 _TIMES = re.compile(r"(?i)(?:.*\.)?(?:l?t|times?|argvals)")
+_AXIS = re.compile(r"(?i)(?:.*\.)?(?:x|age|.*times?)")
 _IDS = re.compile(r"(?i)(?:.*\.)?(?:l?id|ids)")
 
 
@@ -41,7 +42,9 @@ def from_arrays(
         options = dataclasses.replace(options, layout="rows")
     rows, columns = (labels or {}).get(name, [None, None])[:2]
     if t is None:
-        t = _axis(arrays, y.shape[::-1] if options.layout == "columns" else y.shape, options)
+        # NumPy's curves are in rows, but R's and MATLAB's are as often in columns.
+        either = labels is not None and options.layout is None
+        t = _axis(arrays, y.shape if either else (y.shape[options.layout != "columns"],), either)
     if t is None and columns is not None:
         first = [] if rows is None else [("", rows.astype(str).astype(object))]
         table = from_columns([*first, *zip(columns, y.T, strict=True)], options)
@@ -80,20 +83,15 @@ def _with_vectors(
     )
 
 
-def _axis(
-    arrays: dict[str, np.ndarray], shape: tuple[int, ...], options: ReadOptions
-) -> np.ndarray | None:
+def _axis(arrays: dict[str, np.ndarray], sizes: tuple[int, ...], either: bool) -> np.ndarray | None:
     """Remove and return the one vector in order that has the name and the length of an axis."""
-    sizes = shape[1:] if options.layout else shape
     fitting = [k for k, a in arrays.items() if a.ndim == 1 and len(a) in sizes and _in_order(a)]
-    named = [k for k in fitting if AXIS.fullmatch(k.rpartition(".")[2]) or AXIS_WORD.search(k)]
-    named = named or [
-        k for k in fitting if TIME.fullmatch(k.rpartition(".")[2]) and len(arrays[k]) > 7
-    ]
+    named = [name for name in fitting if _AXIS.fullmatch(name) or AXIS_WORD.search(name)]
     if len(named) == 1:
         return arrays.pop(named[0])
-    for name in named or [k for k in fitting if len(arrays[k]) == shape[1]]:
-        raise ValueError(f"{name!r} may hold the times. Pass time={name!r}")
+    for name in named or fitting:
+        other = ", or else layout='rows' or 'columns'" if either else ""
+        raise ValueError(f"{name!r} may hold the times. Pass time={name!r}{other}")
     return None
 
 

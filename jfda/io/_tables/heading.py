@@ -188,7 +188,8 @@ def _could_name(shape: Shape, i: int, names: list[str]) -> bool:
     usual = any(map(is_usual, names[:8])) and NUMERIC not in shape.cells.pattern(i)
     if usual and reach > 1:
         return True
-    remark = REMARK.fullmatch(names[0].lstrip("#")) and not (reach > 2 and all(names[:reach]))
+    full = sum(map(bool, names)) == shape.reach > 2 and np.ptp(shape.cells.numbers[i : i + 2]) == 1
+    remark = REMARK.fullmatch(names[0].lstrip("#")) and not full
     if reach > shape.width + shape.cells.ragged * reach or remark:
         return False
     if shape.roles[i] == DATA:  # times, above their units

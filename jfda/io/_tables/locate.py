@@ -230,7 +230,10 @@ def _end(shape: Shape, rows: range) -> int:
         if not goes_on or (shape.lead is None and shape.short[a:b].all() and b == rows.stop):
             stop = a
             break
-    solid = np.flatnonzero((data & ~shape.short)[rows.start : stop])
+    last = stop
+    while last > rows.start + 2 and shape.remark(last - 1) and not shape.remark(rows.start + 1):
+        last -= 1  # however many numbers it quotes
+    solid = np.flatnonzero((data & ~shape.short)[rows.start : last])
     for i in range(rows.start + 1 + (solid[-1] if len(solid) else 0), stop):
         if shape.roles[i] == DATA and shape.leads(cells.pattern(i), NUMERIC):
             continue
