@@ -197,6 +197,9 @@ EXPORTS = {
     "minutes": (line("SEQN", "WEEKDAY", spelt("MIN{}", K + 1)) + across([7, 7, 7, 9, 9, 9], [1, 2, 3] * 2), Y, K + 1),
     "mean and SD": (
         line("id", NM) + across(LANDS) + line("Mean", Y.mean(0)) + line("SD", Y.std(0)), Y, NM, "'Mean', 'SD'"),
+    "a ruled line": (line("id", NM) + line("", ["-"] * 12) + across(LANDS), Y, NM),
+    "a total in the margin": (",time,a\n" + down("", NM, ONE) + "Total,,30\n", ONE, NM, "'Total'"),
+    "wide digits": (down(NM, ONE).replace("4", "\uff14", 1), ONE, NM),
     "a note below": (line("id", NM) + across(LANDS) + "Source: made up, 2021\n", Y, NM),
     "skipped": ("1,2,3\n4,5,6\n" + line("time", "a", "b") + down(NM, Y[:2]), Y[:2], NM, None, {"skip": 2}),
 }  # fmt: skip
@@ -261,6 +264,7 @@ def test_doubts_that_stop(read, text, options, message):
         ("time,gl\n" + down(NM, ["Low", *Y[0, 1:]]), {}, "range became gaps: 1, from 'Low'"),
         ("time,note,y\n" + down(NM, "ok", ONE), {}, "text were left out: 'note'"),
         ("id,t,y\nRex,0,1\nrex,1,2\nrex,2,2\n", {}, "'Rex', 'rex' differ only in case"),
+        ("c. " + down(NM, ONE), {}, "taken for the header"),
         ("id,t,y\n1,0,1\n2,1,2\n3,2,2\n", {}, "every curve has one reading"),
         ("Frame,Time,a\n" + down(K, NM, ONE), {"value": "a"}, "in frames.*time='Time'"),
     ],

@@ -1,6 +1,7 @@
 """Tables with a curve in each column."""
 
 import itertools
+import re
 
 import numpy as np
 
@@ -34,6 +35,9 @@ def read_columns(table: Table, options: ReadOptions) -> Dataset:
     places = _chosen(table, options) or _curves(table, others, logged=bool(logged))
     if not places:
         raise ValueError(f"no curves beside the times in {table.listing(timing)}")
+    lone = table.names[places[0]] if len(table.names) == 2 and table.header == "guessed" else ""
+    if re.fullmatch(r"-?\d+[.,]\d+", lone) and axes.usual_axis(table) is None:
+        options.warn(f"the row with {lone!r} was taken for the header. Is it a damaged reading?")
     if len(twins) > 1:
         y, t = _on_own_times(table, twins, places)
     else:
@@ -153,7 +157,7 @@ def _on_one_axis(table: Table, timing: list[int], places: list[int]) -> tuple[np
     if (start := int(np.argmax(~np.isnan(t)))) > 0:  # settings, above the first reading
         if not np.isnan(table.take(slice(start)).lenient(places)).all():
             table.options.warn(
-                f"rows {table.row(0)} to {table.row(start - 1)} have no time, and were left out"
+                f"the rows above row {table.row(start)} have no time, and were left out"
             )
         table, t = table.take(slice(start, None)), t[start:]
     y = table.numbers(places).T

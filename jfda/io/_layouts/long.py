@@ -7,6 +7,7 @@ from jfda.io._layouts import axes
 from jfda.io._layouts.series import EXAMPLE
 from jfda.io._layouts.spread import ordered, spread
 from jfda.io._names import AXIS, AXIS_WORD, ID, TIME, VALUE, key
+from jfda.io._numbers import plain
 from jfda.io._options import ReadOptions, quoted, single
 from jfda.io._tables.table import Table
 
@@ -95,9 +96,9 @@ def _warn_of_ids(table: Table, ids: np.ndarray, curve: np.ndarray, t: np.ndarray
         return
     spellings: dict[str, str] = {}
     for name in ids.tolist():
-        if (other := spellings.setdefault(key(name), name)) != name:
+        if (other := spellings.setdefault(key(plain(name)).rstrip("."), name)) != name:
             table.options.warn(
-                f"the ids {quoted([other, name])} differ only in case or spaces, and are two "
+                f"the ids {quoted([other, name])} differ only in case or spelling, and are two "
                 "curves. If they are one, spell them alike"
             )
             break

@@ -108,8 +108,9 @@ def assemble(
         options=options,
         header=header,
     )
+    table = _without_summary(table)
     table = dataclasses.replace(table, names=_in_use(table))
-    return _without_summary(dataclasses.replace(table, notation=_notation(table, separator)))
+    return dataclasses.replace(table, notation=_notation(table, separator))
 
 
 def _in_use(table: Table) -> dict[int, str]:
@@ -152,7 +153,7 @@ def _notation(table: Table, separator: str | None) -> Notation:
 
 def _without_summary(table: Table) -> Table:
     """Leave out last rows such as Mean and SD."""
-    places, labels = list(table.names)[:3], list[str]()
+    places, labels = list(table.names)[:4], list[str]()
     for i in range(len(table) - 1, max(0, len(table) - 12), -1):
         texts = (table.text(i, j) for j in places if j not in table.index or len(places) == 1)
         label = next(filter(None, texts), "")

@@ -17,10 +17,12 @@ Row = tuple[int, str]
 EMPTY, ABSENT, NUMERIC, WORD = b" -1a"
 
 _ONES = bytes.maketrans(b"0123456789", b"1" * 10)
-_NUMBER_LIKE = re.compile(r"[+-]?[.,]?1[1.,' ]*(?:[eE][+-]?1+)?")
+_NUMBER_LIKE = re.compile(r"[+-]?[.,]?\d[\d.,' ]*(?:[eE][+-]?\d+)?")
 #: Rows and cells up to this many bytes often differ from others only in their digits.
 _SHORT = 200
 _CHUNK = 1 << 17
+#: A row of nothing but these is a ruled line, and as good as blank.
+_RULE = b"-=_` \0"
 
 
 class Cells:
@@ -34,7 +36,7 @@ class Cells:
         for number, row in rows:
             raw = row.encode()
             pattern = (_short_pattern if len(raw) < _SHORT else _pattern)(raw.translate(_ONES))
-            if not pattern.isspace() and raw != b"```":
+            if not pattern.isspace() and raw.strip(_RULE):
                 self._text += raw + b"\0"
                 numbers.append(number)
                 codes.append(known.setdefault(pattern, len(known)))
