@@ -69,8 +69,8 @@ def find_series(table: Table) -> list[Series]:
                 prefix, numeral = prefix + ".", numeral[1:]
             groups.setdefault((prefix, suffix), {})[j] = re.sub(r"[eE]\.", "e-", numeral)
     if mixed:  # 0 h, 0 h 30 min, 1 h
-        spans_of = {j: _dates.duration(name) for j, name in table.names.items()}
-        return [Series("", "", {j: f"{t:.0f}" for j, t in spans_of.items() if np.isfinite(t)})]
+        times = {j: _dates.duration(name) for j, name in table.names.items()}
+        groups = {("", ""): {j: f"{t:.0f}" for j, t in times.items() if np.isfinite(t)}}
     if ("x.", "") in groups and ("x", "") in groups:  # R writes a minus sign as a point
         negative = {j: "-" + numeral for j, numeral in groups.pop(("x.", "")).items()}
         groups["x", ""] = dict(sorted((groups["x", ""] | negative).items()))

@@ -210,7 +210,8 @@ def _damaged(shape: Shape, i: int, room: range, *, last: bool = False) -> bool:
         return False
     if any(map(is_usual, cells.row(i)[:8])):
         return False
-    if i + 1 < room.stop and roles[i + 1] == DATA and shape.whole[i - 1] and shape.whole[i + 1]:
+    goes_on = i + 1 < room.stop and roles[i + 1] == DATA and not shape.remark(i + 1)
+    if goes_on and shape.whole[i - 1] and shape.whole[i + 1]:
         return last or (i - 2 >= room.start and cells.codes[i - 2] == cells.codes[i + 1])
     numbered = any(
         re.search(r"\d", cell) for cell in itertools.compress(cells.row(i), shape.numeric)
