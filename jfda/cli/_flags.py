@@ -231,11 +231,15 @@ def reading(command: Command, predicts: bool) -> None:
         "--covariate",
         action=Names,
         help=f"{'the predictors: ' * predicts}columns that describe a curve, and are not its "
-        "values. With --no-header, their positions from 0",
+        "values. Give names, or positions from 0",
     )
     add("--header", action=_EITHER, help="whether the first row names the columns")
     add("--skip", type=count(0), metavar="N", help="pass over N rows at the top")
-    add("--table", type=count(1), metavar="N", help="which of several tables, counted from 1")
+    add(
+        "--table",
+        type=lambda text: count(1)(text) if text.isdecimal() else text,
+        help="which of several tables, counted from 1, or the name of an R or MATLAB object",
+    )
     add(
         "--sep",
         type=lambda text: "\t" if text in ("tab", r"\t") else text,

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import dataclasses
+import re
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -16,6 +17,7 @@ from jfda.cli._columns import Columns, Named, find, named, numbers, on_offer, wi
 from jfda.cli._options import READER, given
 from jfda.cli._wording import naming_curves
 
+_FROM_FILE_NAMES = re.compile(r"folder|part\d+", re.IGNORECASE)
 _DAY = 86_400
 #: Curves with more distinct times of their own than this are written at equal steps.
 _MOST_TIMES = 201
@@ -41,9 +43,40 @@ def _read(options: argparse.Namespace, needed: list[str]) -> Dataset:
         return jfda.datasets.growth()
     if options.example:
         return jfda.datasets.gait(options.example.removeprefix("gait-"))
-    data = jfda.io.read_curves(options.file, **given(options, *READER))
+    data = _with_columns(options, needed)
     if options.domain:
         return dataclasses.replace(data, t=array_times(options, len(data.t)))
+    return data
+
+
+def _with_columns(options: argparse.Namespace, needed: list[str]) -> Dataset:
+    """The reader is told of those of the `needed` columns that it does not find by itself."""
+    needed = [name for name in needed if not find(name, ["id", *(options.id or ())])]
+    # The predictors of regress are among the needed ones, and may be ids or parts of file names.
+    listed = [] if options.command == "regress" else options.covariates or []
+
+    def read(more: list[str]) -> tuple[Dataset, list[Any]]:
+        declared = [*listed, *(name for name in more if not _FROM_FILE_NAMES.fullmatch(name))]
+        with warnings.catch_warnings(record=True) as said:
+            found = jfda.io.read_curves(
+                options.file, covariates=declared, **given(options, *READER)
+            )
+        return found, said
+
+    try:
+        data, said = read([])
+    except ValueError:
+        if not needed:
+            raise
+        data, said = read(needed)
+    else:
+        absent = [name for name in needed if not find(name, data.covariates)]
+        if options.groups in absent and _is_id(data, options.groups, options):
+            absent.remove(options.groups)
+        with contextlib.suppress(ValueError):  # a misspelt name is reported with the right ones
+            data, said = read(absent) if absent else (data, said)
+    for warning in said:
+        warnings.showwarning(warning.message, warning.category, warning.filename, warning.lineno)
     return data
 
 
@@ -70,13 +103,17 @@ def _id_column(data: Dataset, name: str, options: argparse.Namespace) -> np.ndar
         if not (split := _id_parts(data, options)):
             raise ValueError(f"ids with a / cannot be split, so copy {name!r} to another column")
         return split[spelt]
-    if find(name, ["id", *parts]):
-        return data.ids
-    if options.file and not parts:  # the reader does not say which column it took for ids
+    return data.ids if _is_id(data, name, options) else None
+
+
+def _is_id(data: Dataset, name: str, options: argparse.Namespace) -> bool:
+    if find(name, ["id", *(options.id or ())]):
+        return True
+    if options.file and not options.id:  # the reader does not say which column it took for ids
         with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
             again = jfda.io.read_curves(options.file, **given(options, *READER), id=name)
-            return data.ids if np.array_equal(again.ids, data.ids) else None
-    return None
+            return np.array_equal(again.ids, data.ids)
+    return False
 
 
 def _normalized(

@@ -81,6 +81,8 @@ def _check_source(options: argparse.Namespace) -> None:
             raise UsageError("--stream is for .npy files")
         refuse(options, "is for .npy files", "domain", "checkpoint")
     if options.example:
+        if options.command != "regress":
+            refuse(options, "does not apply to --example", "covariates")
         refuse(options, "does not apply to --example", *READER)
     if options.dates and options.normalize_time:
         raise UsageError("--dates does not apply with --normalize-time")

@@ -55,7 +55,7 @@ class Outputs:
     def __init__(self, folder: Path | None, inputs: Iterable[Path | None] = ()) -> None:
         self.folder, self.inputs = folder or Path(), list(filter(None, inputs))
         self._trials = [path for path in self.inputs if path.is_dir()]
-        self.inputs += [path for trials in self._trials for path in trials.iterdir()]
+        self.inputs += [path for trials in self._trials for path in trials.rglob("*")]
         self.written: list[Path] = []
         self._claimed: set[Path] = set()
         self._drafts: dict[Path, Path] = {}
@@ -84,7 +84,7 @@ class Outputs:
             raise ValueError(f"cannot write {target}: there is no folder {target.parent}")
         if not os.access(target.parent, os.W_OK):
             raise ValueError(f"cannot write {target}: its folder is read-only")
-        if any(map(target.parent.samefile, self._trials)):
+        if any(target.parent.resolve().is_relative_to(path.resolve()) for path in self._trials):
             raise ValueError(f"{target} would be among the input's files. Put it elsewhere")
         if target.resolve() in self._claimed:
             raise ValueError(f"two results would be written to {target}. Choose another name")

@@ -201,3 +201,41 @@ def test_spikes_shapes_and_counts(run, rng):
     save(rng.poisson(np.outer(hours, np.exp(T))), hours=hours)
     succeed(run, "smooth a.csv --family poisson --exposure hours")
     np.testing.assert_allclose(curves("fitted.csv"), [np.exp(T)] * 24, rtol=0.1)
+
+
+def test_the_readers_flags(run, rng):
+    y = np.sin(6 * T) + rng.uniform(-1, 1, (24, 1))
+    np.savetxt("a.txt", np.c_[y, np.arange(24) / 4], header="1 2 3\n4 5 6", comments="")
+    succeed(run, "outliers a.txt --skip 2 --no-header --layout rows --covariates -1")
+    np.testing.assert_allclose(column("outliers.csv", "30"), np.arange(24) / 4)
+    assert len(read("boxplot.csv")[0]) == 1 + 30
+    tables = [np.vstack([T, y[:n]]).astype(str) for n in (24, 9)]
+    lines = [[",".join([f"s{i}" if i else "id", *r]) for i, r in enumerate(x)] for x in tables]
+    Path("b.csv").write_text("\n\n".join(map("\n".join, lines)))
+    assert "--table 2" in "".join(run("outliers b.csv")[1:])
+    assert "9 curves" in succeed(run, "outliers b.csv --table 2")
+
+
+def test_a_needed_column_is_kept_out_of_the_curves(run, rng):
+    y = rng.normal(size=(24, 3)) @ np.stack([T**0, T, np.sin(6 * T)])
+    response = np.trapezoid(y * 4 * T, T) + 0.01 * rng.normal(size=24)
+    np.savetxt("a.txt", np.c_[y, response])
+    out = succeed(run, "regress a.txt --no-header --layout rows --response 30 --folds 0")
+    assert "30 times" in out
+    np.testing.assert_allclose(
+        column("coefficients.csv", "estimate", term="curve"), 4 * T, atol=0.1
+    )
+
+
+def test_a_folder_of_trials(run, rng):
+    Path("trials").mkdir()
+    for i, subject in enumerate(SUBJECT):
+        pace, t = ("fast", "slow")[i % 3 == 0], T * (1 + i / 24)
+        knee = np.sin(6 * T) + 2 * (pace == "slow") + subject / 8 + 0.1 * rng.normal(size=30)
+        cells, name = np.c_[t, knee, np.cos(6 * T)], f"trials/S{subject}_{pace}_{i}.csv"
+        np.savetxt(name, cells, delimiter=",", header="time,knee,hip", comments="")
+    assert "Pass --value, one of 'knee', 'hip'" in run("outliers trials")[2]
+    line = "regress trials --value knee --normalize-time 30 --covariates part2 --groups part1"
+    assert "8 subjects" in succeed(run, line)
+    np.testing.assert_allclose(column("coefficients.csv", "estimate", level="slow"), 2, atol=0.15)
+    assert read("predictions.csv")[0]["id"] == "S0_fast_1"

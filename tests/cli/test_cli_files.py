@@ -55,8 +55,9 @@ def test_no_file_is_written_among_a_folder_of_trials(tmp_path):
     (trials := tmp_path / "trials").mkdir()
     (tmp_path / "a.csv").write_text("a trial")
     (trials / "linked.csv").symlink_to(tmp_path / "a.csv")
-    with pytest.raises(ValueError, match="among the input's files"):
-        write_tables(trials, tables, keep=trials)
+    for inside in trials, trials / "results":
+        with pytest.raises(ValueError, match="among the input's files"):
+            write_tables(inside, tables, keep=trials)
     with pytest.raises(ValueError, match="replace the input"):
         write_tables(tmp_path, tables, keep=trials)
     write_tables(tmp_path / "results", tables, keep=trials)
