@@ -37,6 +37,8 @@ _PHRASES = {
     "jfda.save": "--save",
     "a penalty of lower order with lam > 0": "a lower --penalty with --lam above 0",
     "normalize_time first": "--normalize-time",
+    "but y has": "but the file has",
+    "Curves are rows": "If it has more, check --layout",
     "y is far from": "the response is far from",
     "y is overdispersed": "the response is overdispersed",
     "y holds shares": "the response holds shares",

@@ -42,6 +42,7 @@ def test_a_failed_write_changes_nothing(tmp_path):
         ('Pass a larger basis, or use lam="auto"', "Pass a larger --basis, or use --lam auto"),
         ("Look at jfda.plot.registration(fit)", "Look at the --figure"),
         ("complete them with fpca", "complete them with 'jfda fpca --reconstruct'"),
+        ("but y has 3. Curves are rows", "but the file has 3. If it has more, check --layout"),
         ("Try basis=76, or set df", "Try --basis 76, or set --df"),
         ("id=3.csv: 'time=4' is no n_components", "id=3.csv: 'time=4' is no --n-components"),
     ],

@@ -59,7 +59,9 @@ def run(
     tables["predictions.csv"] = numbers_table(_input.labels(data), **each)
 
     def draw(canvas: Any) -> None:
-        _draw_predictions(effects.draw(found, options.level, canvas, spare=1)[-1], fit, each)
+        ax = effects.draw(found, options.level, canvas, spare=1)[-1]
+        _draw_predictions(ax, fit, each)
+        ax.set_title(_canvas.literal(options.response))
 
     return Outcome(lines=lines, fit=fit, tables=tables, draw=draw)
 
