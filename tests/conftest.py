@@ -171,3 +171,18 @@ def read(tmp_path):
         return read_curves(tmp_path / name, **options)
 
     return call
+
+
+@pytest.fixture
+def run(monkeypatch, tmp_path, capsys):
+    """The `jfda` command in this process, whose JAX configuration must stay as it is."""
+    from jfda.cli import main
+
+    monkeypatch.setattr(jax.config, "update", lambda name, value: None)
+    monkeypatch.chdir(tmp_path)
+
+    def call(line):
+        with jax.enable_x64(True):
+            return main(line.split()), *capsys.readouterr()
+
+    return call
