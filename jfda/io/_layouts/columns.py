@@ -57,10 +57,11 @@ def _axis(table: Table, options: ReadOptions) -> list[int]:
         return axes.with_partner(table, axis)
     name, shapes = table.names[first], [shape(name) for name in table.names.values()]
     curve = table.header != "none" and shapes.count(shape(name)) == len(shapes)
+    shuffled = UNNAMED.fullmatch(name) or name == "x" or even(np.sort(table.lenient(first)))
     if len(shapes) > 1 and axes.is_ordered(table, first, ties=True):
         if not curve or even(table.lenient(first)):
             return [first]
-    elif len(shapes) > 1 and UNNAMED.fullmatch(name) and not table.worded(first):
+    elif len(shapes) > 1 and not table.worded(first) and shuffled:
         return [first]
     if len(shapes) > 1:
         options.warn(

@@ -180,6 +180,8 @@ def _grow(shape: Shape, run: range, room: range) -> Block:
     upward = (i + 1 for i in worded[worded < run.start][::-1] if not _damaged(shape, i, room))
     start = int(next(upward, room.start))
     full = (shape.roles == DATA) & ~shape.short
+    for i in start + np.flatnonzero(~shape.whole[start : run.start]):
+        full[i] &= not shape.remark(i)
     first = start + int(np.argmax(full[start : run.stop]))
     downward = (i for i in worded[worded > first] if not _damaged(shape, i, room, last=True))
     stop = int(next(downward, room.stop))
