@@ -4,6 +4,8 @@ import importlib
 import inspect
 import pkgutil
 import re
+import subprocess
+import sys
 import types
 import typing
 from pathlib import Path
@@ -47,9 +49,22 @@ def test_examples_run(page, run):
     run(page)
 
 
+def follow(name, run):
+    """Run a walk-through, and then its commands on the files that it wrote."""
+    page = ROOT / "docs" / name
+    variables = run(page, CELL)
+    commands = [line.split() for line in re.findall(r"(?m)^jfda .*", page.read_text("utf-8"))]
+    assert commands
+    for command in commands:
+        done = subprocess.run([sys.executable, "-m", *command], capture_output=True, text=True)
+        assert (done.returncode, done.stderr) == (0, "")
+        assert Path(command[command.index("--figure") + 1]).exists()
+    return variables
+
+
 @pytest.mark.slow
 def test_the_gait_study_finds_the_swing_and_nothing_else(run):
-    page = run(ROOT / "docs" / "gait-study.md", CELL)
+    page = follow("gait-study.md", run)
     assert page.y.shape == (96, 101) and len(set(page.subject)) == 12
     assert page.parts.reliability > 0.5
     ((start, end),) = page.fit.significant_intervals("group")
@@ -59,7 +74,7 @@ def test_the_gait_study_finds_the_swing_and_nothing_else(run):
 
 @pytest.mark.slow
 def test_the_spectra_show_the_contaminated_sample_and_predict_protein(run):
-    page = run(ROOT / "docs" / "spectra.md", CELL)
+    page = follow("spectra.md", run)
     assert list(page.data.ids[page.odd]) == ["g17"]
     assert page.held_out.score < 0.3**2  # protein itself is measured to 0.2
     assert abs(page.data.t[page.fit.coefficients["spectrum"](page.data.t).argmax()] - 1500) < 50
@@ -68,7 +83,7 @@ def test_the_spectra_show_the_contaminated_sample_and_predict_protein(run):
 
 @pytest.mark.slow
 def test_the_sparse_cohort_recovers_the_noise_and_the_effect(run):
-    page = run(ROOT / "docs" / "sparse-cohort.md", CELL)
+    page = follow("sparse-cohort.md", run)
     assert page.courses.noise_variance == pytest.approx(1.5**2, rel=0.2)
     months = np.array([2.0, 12.0, 22.0])
     lower, upper = page.fit.band("arm", months)
