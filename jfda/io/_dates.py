@@ -27,7 +27,7 @@ PERIOD = re.compile(r"([12]\d{3})(?:[ -]?Q([1-4])|[M-](\d\d))")
 DATE = re.compile(
     rf"(?:[12]\d{{3}}([./-])\d\d?\1\d\d?|\d\d?([./-])\d\d?\2(?:\d{{4}}|\d\d)|\d\d?-{MONTH}-\d\d"
     rf"|(?:\d\d?[ -])?{MONTH}[ -](?:\d\d?,? )?\d{{4}})(?:(?:T|,? )\d\d?:\d\d.*)?"
-    rf"|{PERIOD.pattern}|{CLOCK.pattern.removeprefix('(?i)')}",
+    rf"|[12]\d{{3}}[ -]{MONTH}|{PERIOD.pattern}|{CLOCK.pattern.removeprefix('(?i)')}",
     re.IGNORECASE,
 )
 _EPOCH = datetime.datetime(1970, 1, 1)

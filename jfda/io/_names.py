@@ -28,8 +28,10 @@ SUB_FRAME = re.compile(r"(?i)sub[ _]?frame")
 #: Names of columns that say what kind of record each row is.
 RECORD_TYPE = re.compile(r"(?i)(?:event|record)[ _]?type")
 DEVICE = re.compile(r"(?i)device|transmitter|sensor")
-TEMPERATURE = re.compile(r"(?i)(?:t ?[°º]|temp(?:erature?)?(?![a-z])).*")
+TEMPERATURE = re.compile(r"(?i)(?:t ?[°º]|t [a-z]|temp(?:erature?)?(?![a-z])).*")
 WELL = re.compile(r"(?i)[a-p]\d\d?|well[ _]?[a-p]?\d+")
+#: When a plate reader is stopped early, it fills its table with empty reads at this time.
+NO_TIME = re.compile("0?0:00:00")
 VALUE = re.compile(rf"(?i)(?:y|\.?values?){_UNIT}")
 #: What pandas and R call row names that were saved without a name.
 UNNAMED = re.compile(r"(?i)|unnamed: \d+|\.\.\.1|index|level_0|__index_level_0__")

@@ -91,7 +91,7 @@ EXPORTS = {
     "plate in columns": (
         "Software Version,3.1\n\nPlate Number,Plate 1\nDate,3/4/2021\n\n600\n\n"
         + line("", "Time", "T° 600", WELLS) + down("", CLOCK, WARM, Y)
-        + line("", "0:00:00", [""] * 7) * 2 + "\nResults\n,,1,2,3\n,A,0.1,0.2,0.3,Max V\n",
+        + line("", "0:00:00", "0.0", [""] * 6) * 2 + "\nResults\n,,1,2,3\n,A,0.1,0.2,0.3,Max V\n",
         Y, SECONDS, "T° 600"),
     "plate in a block": (
         "##BLOCKS= 1\nPlate:\tP1\t1.3\tTimeFormat\tKinetic\tAbsorbance\tRaw\tFALSE\t12\t6600\t600\n"
@@ -200,6 +200,12 @@ EXPORTS = {
     "a ruled line": (line("id", NM) + line("", ["-"] * 12) + across(LANDS), Y, NM),
     "a total in the margin": (",time,a\n" + down("", NM, ONE) + "Total,,30\n", ONE, NM, "'Total'"),
     "wide digits": (down(NM, ONE).replace("4", "\uff14", 1), ONE, NM),
+    "plate stopped early": (
+        line("Time", CLOCK, ["0:00:00"] * 2) + line("T OD:600", WARM, 0, 0) + across(WELLS, end=["", ""]),
+        Y, SECONDS, "T OD:600"),
+    "types and flags": (line("type", NM) + line("d", ["c"] * 12) + "class\n" + across("oak"), Y, NM),
+    "map": (line("", "", NM) + across([1, 1, 1, 2, 2, 2], [4, 7, 9] * 2), Y, NM),
+    "months": (line("id", ["Jan", "Feb", "Mar", "Apr", "May", "June", "July", "Aug", "Sep", "Oct", "Nov", "Dec"]) + across(LANDS), Y, K + 1),
     "a note below": (line("id", NM) + across(LANDS) + "Source: made up, 2021\n", Y, NM),
     "skipped": ("1,2,3\n4,5,6\n" + line("time", "a", "b") + down(NM, Y[:2]), Y[:2], NM, None, {"skip": 2}),
 }  # fmt: skip
@@ -243,6 +249,8 @@ def test_names_of_the_curves(read, name, ids):
         (across(), {}, "header=False"),
         (across([1, 2] * 3), {"layout": "rows"}, "header=False"),
         (across(LANDS), {}, "header=False"),
+        (across(y=ONE), {}, "header=False"),
+        (down(Y), {"layout": "columns"}, "header=False"),
         (EXPORTS["second table"][0], {}, "table=1 for rows 6 to 17; table=2"),
         ("##TITLE=a\n##XYDATA=(X++(Y..Y))\n400 1 2 3\n403 4 5 6\n", {}, "JCAMP"),
         ("time\n0\n1\n2\n", {}, "no curves"),
@@ -264,6 +272,11 @@ def test_doubts_that_stop(read, text, options, message):
         ("time,gl\n" + down(NM, ["Low", *Y[0, 1:]]), {}, "range became gaps: 1, from 'Low'"),
         ("time,note,y\n" + down(NM, "ok", ONE), {}, "text were left out: 'note'"),
         ("id,t,y\nRex,0,1\nrex,1,2\nrex,2,2\n", {}, "'Rex', 'rex' differ only in case"),
+        (
+            line("", spelt("V{}", range(1, 5))) + down(K + 1, Y[[0, 5, 2, 4]]),
+            {},
+            "layout='columns'",
+        ),
         ("c. " + down(NM, ONE), {}, "taken for the header"),
         ("id,t,y\n1,0,1\n2,1,2\n3,2,2\n", {}, "every curve has one reading"),
         ("Frame,Time,a\n" + down(K, NM, ONE), {"value": "a"}, "in frames.*time='Time'"),

@@ -1,5 +1,6 @@
 """Frames, workbooks, Parquet and NumPy's files."""
 
+import datetime
 import io
 
 import numpy as np
@@ -91,6 +92,15 @@ def test_workbooks(tmp_path):
     ):
         with pytest.raises(ValueError, match=message):
             read_curves(path, sheet=sheet)
+
+
+def test_a_workbooks_clock_runs_past_a_day(tmp_path):
+    book = openpyxl.Workbook()
+    times = datetime.time(12), datetime.timedelta(hours=36), datetime.datetime(1900, 1, 2)
+    for row in (("Time", "A1"), *zip(times, [1, 2, 3], strict=True)):
+        book.active.append(row)
+    book.save(tmp_path / "in.xlsx")
+    assert (read_curves(tmp_path / "in.xlsx").t / 3600).tolist() == [12, 36, 48]
 
 
 def test_arrays(tmp_path):

@@ -10,6 +10,7 @@ from jfda.io._dates import CLOCK
 from jfda.io._layouts import axes
 from jfda.io._layouts.spread import spread
 from jfda.io._names import (
+    AXIS_WORD,
     ID,
     RECORD_TYPE,
     SUMMARY,
@@ -19,13 +20,17 @@ from jfda.io._names import (
     key,
     shape,
 )
+from jfda.io._numbers import NUMBER, OUT_OF_RANGE
 from jfda.io._options import ReadOptions, listed
-from jfda.io._steps import even
+from jfda.io._steps import counts, even, stands_apart
 from jfda.io._tables.table import Table, text_array
 
 
 def read_columns(table: Table, options: ReadOptions) -> Dataset:
     options.refuse("curves in columns, whose ids are in the header", "id")
+    names = [name.replace(",", ".") for name in table.names.values()]
+    if table.header == "guessed" and all(map(NUMBER.fullmatch, names)) and not options.time:
+        _require_header(np.array(names, float))
     logged = table.matching(RECORD_TYPE)
     timing = table.find(options.time, "time") or _axis(table, options)
     if logged:
@@ -47,6 +52,14 @@ def read_columns(table: Table, options: ReadOptions) -> Dataset:
     return Dataset(y=y, t=t, ids=ids, covariates=table.by_name(constant))
 
 
+def _require_header(numbers: np.ndarray) -> None:
+    if not counts(numbers) and not even(numbers):
+        raise ValueError(
+            "the first row holds only numbers. If they are readings, pass header=False. If they "
+            "name the curves, pass header=True"
+        )
+
+
 def _axis(table: Table, options: ReadOptions) -> list[int]:
     """The columns of times, which may be none."""
     first, axis, usual = axes.first_column(table), axes.usual_axis(table), table.matching(TIME)
@@ -56,7 +69,9 @@ def _axis(table: Table, options: ReadOptions) -> list[int]:
     if axis is not None:
         return axes.with_partner(table, axis)
     name, shapes = table.names[first], [shape(name) for name in table.names.values()]
-    curve = table.header != "none" and shapes.count(shape(name)) == len(shapes)
+    curve = shapes.count(shape(name)) == len(shapes)
+    if table.header == "none":
+        curve = not table.dated(first) and not stands_apart(table.lenient(list(table.names)[:3]))
     shuffled = UNNAMED.fullmatch(name) or name == "x" or even(np.sort(table.lenient(first)))
     if len(shapes) > 1 and axes.is_ordered(table, first, ties=True):
         if not curve or even(table.lenient(first)):
@@ -65,8 +80,8 @@ def _axis(table: Table, options: ReadOptions) -> list[int]:
         return [first]
     if len(shapes) > 1:
         options.warn(
-            f"no column looks like times, so the rows are equal steps on [0, 1]. If one is, name "
-            f"it, as in time={name!r}"
+            "no column looks like times, so the rows are equal steps on [0, 1]. If one is, name "
+            "it in time="
         )
     return []
 
@@ -102,14 +117,14 @@ def _curves(table: Table, places: list[int], *, logged: bool) -> list[int]:
     """Those of these columns that hold curves. The rest are named, unless they only count rows."""
     places = [j for j in places if not axes.is_counter(table, j)]
     if logged:  # the columns of other kinds of record are now empty
-        places = [j for j in places if table.sample(j) and j not in table.matching(RECORD_TYPE)]
+        places = [j for j in places if j not in table.matching(RECORD_TYPE) and _is_used(table, j)]
     heat = {places[k] for k in among_wells([table.names[j] for j in places])}
     unread = (
         itertools.compress(places, np.isinf(table.lenient(places)).any(axis=0)) if places else ()
     )
     reasons = {
         "hold text": [j for j in unread if table.worded(j) or table.dated(j)],
-        "are a second axis": [j for j in places if axes.is_named_axis(table, j)],
+        "are a second axis": [j for j in places if _is_axis(table, j)],
         "are ids": [j for j in table.matching(ID) if j in places and _is_label(table, j)],
         "are the temperature": sorted(heat),
     }
@@ -134,6 +149,21 @@ def _curves(table: Table, places: list[int], *, logged: bool) -> list[int]:
             "curve, pass it as time=, or list the curves in value="
         )
     return places
+
+
+def _is_used(table: Table, j: int) -> bool:
+    return not {cell.lower() for cell in table.sample(j)} <= OUT_OF_RANGE or bool(
+        np.isfinite(table.lenient(j)).any()
+    )
+
+
+def _is_axis(table: Table, j: int) -> bool:
+    """By its name, and by running one way but for a few resets."""
+    if not TIME.fullmatch(table.names[j]) and not AXIS_WORD.search(table.names[j]):
+        return False
+    steps = np.diff(table.lenient(j))
+    few, most = sorted([(steps > 0).sum(), (steps < 0).sum()])
+    return bool(20 * few < most)
 
 
 def _is_label(table: Table, j: int) -> bool:

@@ -87,6 +87,8 @@ def _is_id(table: Table, j: int, series: list[Series]) -> bool:
     if DEVICE.search(table.names[j]) and table.matching(RECORD_TYPE):
         return False
     first = axes.first_column(table)
+    if j != first and not series and 2 * np.count_nonzero(table.keys(j)) < len(table):
+        return False
     if j == first or any(s.timelike for s in series) or axes.is_whole(table, j):
         return True
     return 2 * len(np.unique(table.keys(j))) <= len(table) or not axes.is_ordered(table, first)

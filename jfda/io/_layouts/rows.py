@@ -1,5 +1,7 @@
 """Tables with a curve in each row."""
 
+import dataclasses
+import itertools
 import re
 
 import numpy as np
@@ -8,9 +10,9 @@ from jfda._core.inputs.dataset import Dataset
 from jfda.io._layouts import axes
 from jfda.io._layouts.series import EXAMPLE, Series, find_series, header_times
 from jfda.io._layouts.unlabelled import warn_if_transposed, warn_of_classes
-from jfda.io._names import ID, UNNAMED, among_wells, key, shape
+from jfda.io._names import ID, NO_TIME, UNNAMED, among_wells, key, shape
 from jfda.io._options import ReadOptions, single
-from jfda.io._steps import even
+from jfda.io._steps import counts, even
 from jfda.io._tables.table import Table, numbered
 
 
@@ -28,10 +30,10 @@ def read_rows(table: Table, options: ReadOptions) -> Dataset:
         found = find_series(table)
         series = _choose(table, found, single(options.value, "value"))
         others = {j for s in found if s is not series and options.value for j in s.numerals}
-        places, t = (
-            list(series.numerals),
-            header_times(table, series, {*named, *others, *table.declared}),
-        )
+        others |= _unused_reads(table, series)
+        places = [j for j in series.numerals if j not in others]
+        series = dataclasses.replace(series, numerals={j: series.numerals[j] for j in places})
+        t = header_times(table, series, {*named, *others, *table.declared})
         skipped = {*places, *named, *others}
         labels = [j for j in table.names if j not in skipped]
     y = table.numbers(places)
@@ -40,6 +42,8 @@ def read_rows(table: Table, options: ReadOptions) -> Dataset:
         warn_if_transposed(y, options)
     elif not named and table.header == "guessed" and series.bare:
         _require_header(table, labels, t, y)
+    if table.header != "none" and series.stem in ("", "v", "x") and counts(t) and not named:
+        warn_if_transposed(y, options)  # R and pandas number the columns of any matrix so
     if not named:
         leading = [j for j in labels if j < places[0] and j not in table.declared]
         # Row numbers name the curves only if the column after them does not.
@@ -62,6 +66,13 @@ def names_axis_row(table: Table, options: ReadOptions) -> bool:
     """Whether time= is the label of the header's times, which stands above the ids."""
     labels = [j for j, name in table.names.items() if key(name) == key(str(options.time))]
     return bool(labels) and table.worded(labels[0]) and bool(find_series(table))
+
+
+def _unused_reads(table: Table, series: Series) -> set[int]:
+    def unused(j: int) -> bool:
+        return bool(NO_TIME.fullmatch(table.names[j])) and not np.nan_to_num(table.lenient(j)).any()
+
+    return set(itertools.takewhile(unused, list(series.numerals)[:0:-1]))
 
 
 def _edges(table: Table, named: list[int]) -> list[int]:

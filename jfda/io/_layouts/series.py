@@ -19,6 +19,8 @@ SPELLINGS = {
     re.compile(r"X(\d{4}\.\d\d\.\d\d|\d\d?\.\d\d?\.(?:\d{4}|\d\d))"): r"\1",
 }
 UNIT_OF_AXIS = re.compile(r"(?:^|[ _.])(?:m?s|sec|min|hr?|nm|cm[-.]1|hz|ppm|wl|yr|%)$")
+_MONTHS = "january february march april may june july august september october november december"
+MONTHS = {name[:size]: k for k, name in enumerate(_MONTHS.split(), 1) for size in (3, 9)}
 EXAMPLE = "The header must hold the times, as in id,0,0.5,1"
 
 
@@ -71,6 +73,11 @@ def find_series(table: Table) -> list[Series]:
     if mixed:  # 0 h, 0 h 30 min, 1 h
         times = {j: _dates.duration(name) for j, name in table.names.items()}
         groups = {("", ""): {j: f"{t:.0f}" for j, t in times.items() if np.isfinite(t)}}
+    months = {
+        j: str(MONTHS[name.lower()]) for j, name in table.names.items() if name.lower() in MONTHS
+    }
+    if len(months) > 5:
+        groups["", ""] = months
     if ("x.", "") in groups and ("x", "") in groups:  # R writes a minus sign as a point
         negative = {j: "-" + numeral for j, numeral in groups.pop(("x.", "")).items()}
         groups["x", ""] = dict(sorted((groups["x", ""] | negative).items()))
@@ -96,7 +103,7 @@ def header_times(table: Table, series: Series, others: set[int]) -> np.ndarray:
         t = -t  # day-1, day-2 have hyphens, but t-1, t-2 have minus signs
     bad = [j for j, time in zip(places, t, strict=True) if np.isinf(time)]
     for j, name in table.names.items():
-        if j not in series.numerals and j not in others:
+        if j not in series.numerals and j not in others and name != f"column {j + 1}":
             beside = j in (places[0] - 1, places[-1] + 1) and (
                 DAMAGED_TIME.fullmatch(name)
                 or (series.prefix and re.fullmatch(rf"(?:{UNITS})[\W_]*\d+", name.lower()))
@@ -108,6 +115,7 @@ def header_times(table: Table, series: Series, others: set[int]) -> np.ndarray:
         name = table.names[min(bad)][:40]
         raise ValueError(
             f"the header's column {min(bad) + 1}: {name!r} is not a time like the others. Correct "
-            "or rename it" + (", or pass decimal=" if re.fullmatch(r"[\d.,]+", name) else "")
+            "it, or "
+            + ("pass decimal=" if re.fullmatch(r"[\d.,]+", name) else "name it in covariates=")
         )
     return t

@@ -1,6 +1,7 @@
 """A sheet's cells as text. pandas would turn errors and unworked formulas into NaN."""
 
 import contextlib
+import datetime
 import re
 import warnings
 import zipfile
@@ -25,11 +26,13 @@ def sheet_rows(file: IO[bytes], sheet: str | None) -> Iterator[Row]:
             worked = any(re.search(rb"<(?:\w+:)?f[ />]", page) for page in pages)
         rows = _rows(file, sheet, results=True)
         formulas = _rows(file, sheet, results=False) if worked else None
-        room = _MOST_EMPTY
+        room, clocks = _MOST_EMPTY, set[int]()
         for number, row in enumerate(rows, 1):
             if formulas:
                 _require_results(next(formulas), row)
-            texts = list(map(_shown, row))
+            clocks |= {c.column for c in row if isinstance(c.value, datetime.time)}
+            timed = any(isinstance(cell.value, datetime.time) for cell in row)
+            texts = [_shown(cell, timed or j in clocks) for j, cell in enumerate(row, 1)]
             room += 100 * len(texts) - 101 * texts.count("")
             if room < 0:
                 raise ValueError(f"up to row {number}, the sheet's cells are nearly all empty")
@@ -59,7 +62,12 @@ def _rows(file: IO[bytes], sheet: str | None, *, results: bool) -> Iterator[tupl
         yield from found[0].iter_rows() if found else ()
 
 
-def _shown(cell: Any) -> str:
-    """An id typed as 7 and shown as 007 keeps its zeros."""
+def _shown(cell: Any, among_clocks: bool) -> str:
+    """Times go on past 23:59:59, and an id typed as 7 and shown as 007 keeps its zeros."""
+    span = cell.value
+    if isinstance(span, datetime.datetime) and span.year == 1900:
+        span -= datetime.datetime(1899, 12, 31)
+    if among_clocks and isinstance(span, datetime.timedelta):
+        return str(span)
     padded = isinstance(cell.value, int) and re.fullmatch("00+", cell.number_format)
     return as_text(cell.value).zfill(len(padded[0]) if padded else 0)

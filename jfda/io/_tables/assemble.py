@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from jfda.io._names import SPREAD, SUMMARY, is_usual
+from jfda.io._names import NO_TIME, SPREAD, SUMMARY, is_usual
 from jfda.io._numbers import DOUBTFUL, Notation, decimal_mark
 from jfda.io._options import ReadOptions, quoted
 from jfda.io._tables.cells import NUMERIC, Cells
@@ -30,11 +30,10 @@ def from_cells(cells: Cells, options: ReadOptions, separator: str | None = None)
     rows = np.arange(start, block.rows.stop, dtype=np.int32)
     others = np.flatnonzero(block.shape.roles[rows] != DATA)
     rows = np.delete(rows, [k for k in others if re.match(r"#(?!\d)", cells.label(rows[k]))])
-    # A plate reader that is stopped early fills its table with empty rows at time zero.
-    while len(rows) > 1 and re.fullmatch("0?0:00:00", "".join(cells.row(rows[-1]))):
+    while len(rows) > 1 and re.fullmatch(f"{NO_TIME.pattern}[0.,]*", "".join(cells.row(rows[-1]))):
         rows = rows[:-1]
     if not len(rows):
-        raise ValueError("no curves: expected a header, and rows of values below it")
+        raise ValueError("no curves below the header. If that row is a curve, pass header=False")
     reach = cells.each(len(pattern.rstrip()) for pattern in cells.patterns)[rows]
     header: Literal["known", "guessed", "none"] = "known" if options.header else "guessed"
     if names is None:

@@ -156,6 +156,8 @@ def _aligned(shape: Shape, i: int) -> list[str]:
 def _from_words(block: Block, options: ReadOptions) -> tuple[list[str] | None, int]:
     """Names from the rows of words above the numbers, if those rows span the table."""
     shape, cells = block.shape, block.shape.cells
+    if (top := _times_above_types(block)) is not None:
+        return _aligned(shape, top), block.rows.start
     stack: dict[int, list[str]] = {}
     for i in reversed(block.above):
         names = _aligned(shape, i)
@@ -181,6 +183,17 @@ def _from_words(block: Block, options: ReadOptions) -> tuple[list[str] | None, i
         elif i > main:
             options.warn(f"row {cells.numbers[i]} holds no numbers, and was left out")
     return _joined([layers[k] for k in sorted(layers)]), block.start
+
+
+def _times_above_types(block: Block) -> int | None:
+    """A row of times, under which a row says the same of each, as "nm" or "continuous" does."""
+    shape, cells = block.shape, block.shape.cells
+    for i in block.above[-3:-1]:
+        words = list(itertools.compress(cells.row(i + 1), shape.numeric))
+        alike = len(words) > 3 and words[0] and 2 * words.count(words[0]) > len(words)
+        if alike and shape.roles[i] == DATA and _ordered(shape, i, 4) and i + 3 >= block.rows.start:
+            return None if _heads_itself(shape, block.rows.start) else i
+    return None
 
 
 def _could_name(shape: Shape, i: int, names: list[str]) -> bool:

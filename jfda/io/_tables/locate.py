@@ -114,6 +114,8 @@ def locate(cells: Cells, options: ReadOptions) -> Block:
         if str(options.table) not in map(str, range(1, len(tables) + 1)):
             raise ValueError(f"there is no table {options.table!r}. Pass {listing}")
         return tables[int(options.table) - 1]
+    if len(tables) == _MOST_TABLES or (len(tables) > 8 and len({len(b.rows) for b in tables}) < 4):
+        listing += ". If each is a plate at one time, export a row or a column for each well"
     if any(block is not main and _rivals(block, main) for block in tables):
         raise ValueError(
             "the file holds several tables, or repeats the header. Remove what stands between "
@@ -180,7 +182,7 @@ def _grow(shape: Shape, run: range, room: range) -> Block:
     upward = (i + 1 for i in worded[worded < run.start][::-1] if not _damaged(shape, i, room))
     start = int(next(upward, room.start))
     full = (shape.roles == DATA) & ~shape.short
-    for i in start + np.flatnonzero(~shape.whole[start : run.start]):
+    for i in map(int, start + np.flatnonzero(~shape.whole[start : run.start])):
         full[i] &= not shape.remark(i)
     first = start + int(np.argmax(full[start : run.stop]))
     downward = (i for i in worded[worded > first] if not _damaged(shape, i, room, last=True))
