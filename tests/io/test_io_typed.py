@@ -98,7 +98,8 @@ def test_a_workbooks_clock_runs_past_a_day(tmp_path):
     book = openpyxl.Workbook()
     times = datetime.time(12), datetime.timedelta(hours=36), datetime.datetime(1900, 1, 2)
     for row in (("Time", "A1"), *zip(times, [1, 2, 3], strict=True)):
-        book.active.append(row)
+        book.active.append([None, *row, *row[1:]])
+    book.active["A6"], book.active["B8"] = 600, "Time"  # the next read
     book.save(tmp_path / "in.xlsx")
     assert (read_curves(tmp_path / "in.xlsx").t / 3600).tolist() == [12, 36, 48]
 

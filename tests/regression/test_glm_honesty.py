@@ -246,3 +246,16 @@ def test_suspect_input_warns(message):
     with pytest.warns(FitWarning) as seen:
         WARNINGS[message]()
     assert any(re.search(message, str(warning.message)) for warning in seen)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fit", [jfda.glm, jfda.flars])
+def test_a_held_out_curve_may_hold_the_first_and_last_times(fit):
+    rng = np.random.default_rng(0)
+    t = np.linspace(0.02, 0.98, 30) + rng.uniform(-0.015, 0.015, (60, 30))
+    t[0, [0, -1]] = 0, 1
+    a, b = rng.normal(size=(2, 60, 1))
+    x, y = a * np.sin(2 * np.pi * t) + b * t, a[:, 0] + 0.1 * rng.normal(size=60)
+    found = jfda.cross_validate(fit, {"x": x}, y, t, folds=3)
+    assert found.score < 0.02  # the noise has variance 0.01
+    assert abs(found.predictions[0] - a[0, 0]) < 0.1

@@ -47,8 +47,6 @@ def run(
     ]
     each = {"observed": y == fit.classes[1] if fit.classes else y, "fitted": np.asarray(fit.fitted)}
     tables = effects.tables(found, tests)
-    if data.t.ndim == 2 or np.isnan(data.y).any():  # a fold may lack the first time or the last
-        settings = settings | {"basis": fit.coefficients[CURVE].basis}
     if held := _held_out(estimate, arguments, settings, options.folds):
         each["held_out"] = np.asarray(held.predictions)
         figures = _accuracy(each["observed"], held, family, bool(fit.classes))

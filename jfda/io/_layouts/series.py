@@ -113,9 +113,9 @@ def header_times(table: Table, series: Series, others: set[int]) -> np.ndarray:
                 bad.append(j)
     if bad:
         name = table.names[min(bad)][:40]
+        remedy = "pass decimal=" if re.fullmatch(r"[\d.,]+", name) else "name it in covariates="
         raise ValueError(
             f"the header's column {min(bad) + 1}: {name!r} is not a time like the others. Correct "
-            "it, or "
-            + ("pass decimal=" if re.fullmatch(r"[\d.,]+", name) else "name it in covariates=")
+            f"it, or {remedy}"
         )
     return t

@@ -45,7 +45,9 @@ class Shape:
         for pattern, count in zip(patterns, counts, strict=True):
             kinds = np.frombuffer(pattern, np.uint8)
             votes[: len(kinds)] += count * ((kinds == NUMERIC).astype(int) - (kinds == WORD))
-        first = min(len(p) - len(p.lstrip()) for p in patterns)
+        margins = np.array([len(p) - len(p.lstrip()) for p in patterns])
+        first = int(np.argmax(np.bincount(margins, counts)))
+        votes[:first] = 0  # a title in the margin
         lead = first if votes[first] > 0 else None
         return cls(cells=cells, numeric=(votes > 0).tobytes(), lead=lead, width=width, reach=reach)
 
@@ -242,6 +244,7 @@ def _end(shape: Shape, rows: range) -> int:
     for i in range(rows.start + 1 + (solid[-1] if len(solid) else 0), stop):
         if shape.roles[i] == DATA and shape.leads(cells.pattern(i), NUMERIC):
             continue
-        if shape.remark(i) or (shape.roles[i] == OTHER and not shape.whole[i]):
+        untimed = not led[i] and shape.short[i]
+        if shape.remark(i) or (shape.roles[i] == OTHER and (untimed or not shape.whole[i])):
             return i
     return stop

@@ -21,7 +21,7 @@ from jfda.basis._internal import b_splines, distinct_times, inner_products, l2_s
 from jfda.regression._terms.base import Term, standardise
 from jfda.regression._terms.detail import size_needed, warn_of_early_ends
 from jfda.regression._terms.integrals import complete, gappy_mean, of_gappy
-from jfda.regression._terms.steps import light
+from jfda.regression._terms.steps import light, room
 
 #: Cubic B-splines: ample for most coefficient curves, whose penalty does the smoothing.
 DEFAULT_SIZE = 30
@@ -250,7 +250,8 @@ def _gappy(
     t = namespace(sample.t, basis).where(
         namespace(sample.t).isnan(sample.t), basis.domain[0], sample.t
     )
-    inside = 0 * basis._unit(t)  # raises, or is NaN, outside the domain
+    # Raises, or is NaN, outside the domain. But a held-out curve may hold the first time of all.
+    inside = 0 if room.get().rows and t.ndim == 2 else 0 * basis._unit(t)
     u, steps = ((x - basis.domain[0]) / basis._length for x in (t, grid))
     mask = np.ones(sample.y.shape, bool) if sample.mask is None else sample.mask
     dtype = functionals.dtype
