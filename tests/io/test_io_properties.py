@@ -186,3 +186,6 @@ def test_a_table_that_would_be_all_padding_is_refused(read):
     rows = [f"0,{k},1\n" for k in range(10_000)] + [f"{k},0.5,1\n" for k in range(1, 10_000)]
     with pytest.raises(ValueError, match="padding 10,000 curves to the longest, of 10,000 points"):
         read("id,t,y\n" + "".join(rows))
+    times = ",".join(map(str, range(10_000)))
+    with pytest.raises(ValueError, match="padding 10,001 curves"):
+        read(f"id,{times}\n" + "a,1,2\n" * 10_000 + f"z,{times}")

@@ -1,7 +1,5 @@
 """Which columns hold times, and what they say together."""
 
-import re
-
 import numpy as np
 
 from jfda.io._dates import CLOCK, DAY
@@ -71,7 +69,7 @@ def twins(table: Table, axis: int) -> list[int]:
     """The axis and its like, where each curve has a column of times on its left."""
 
     def stem(j: int) -> str:
-        return re.sub(r"[ _.]*0$", "", shape(table.names[j])).lower()
+        return shape(table.names[j]).rstrip(" _.0").lower()
 
     alike = [j for j in table.names if stem(j) == stem(axis)]
     named = stem(axis) == "x" or AXIS.fullmatch(stem(axis)) or AXIS_WORD.search(stem(axis))

@@ -17,11 +17,14 @@ from jfda.io._options import require_size
 from jfda.io._sources.packed import damaged
 
 _LATIN1 = 4
+#: How an ASCII, a UTF-8 and a missing string begin, and the bytes that the parser takes for each.
+_STRINGS, _PER_STRING = (b"\0\4\0\t", b"\0\0\x80\t", b"\0\0\0\t\xff\xff"), 400
 
 
 def read_r(file: IO[bytes], encoding: str | None) -> dict[str, Any]:
     """The objects by name. An .rds file holds one, which has no name."""
     parser, raw = require("rdata.parser", "io"), file.read()
+    require_size(_PER_STRING * sum(map(raw.count, _STRINGS)))
     budget = _Budget(parser.DEFAULT_ALTREP_MAP)
     with damaged("R file"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about a suffix that does not match the format

@@ -10,7 +10,7 @@ import numpy as np
 
 from jfda.io._names import NO_TIME, SPREAD, SUMMARY, is_usual
 from jfda.io._numbers import DOUBTFUL, Notation, decimal_mark
-from jfda.io._options import ReadOptions, quoted
+from jfda.io._options import ReadOptions, quoted, require_fill
 from jfda.io._tables.cells import NUMERIC, Cells
 from jfda.io._tables.heading import heading
 from jfda.io._tables.locate import DATA, locate
@@ -99,6 +99,7 @@ def assemble(
 ) -> Table:
     if not len(rows) or not names:
         raise ValueError("no curves: the table is empty")
+    require_fill(len(rows), sum(map(bool, names)), grid.count(rows))
     table = Table(
         names=dict(enumerate(names)),
         grid=grid,

@@ -67,7 +67,8 @@ class Cells:
     def label(self, i: int) -> str:
         """The first cell that is not empty."""
         pattern = self.pattern(i)
-        return self.texts(np.array([i]), np.array([len(pattern) - len(pattern.lstrip())]))[0]
+        cell = self._first[i] + len(pattern) - len(pattern.lstrip())
+        return _split(self._text[self._starts[cell] : self._starts[cell + 1]])[0]
 
     def count(self, rows: np.ndarray) -> int:
         return int((self._first[rows + 1] - self._first[rows]).sum())
