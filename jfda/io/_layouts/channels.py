@@ -51,7 +51,8 @@ def curve_columns(table: Table, places: list[int], *, logged: bool) -> list[int]
     """Those of these columns that hold curves. The rest are named, unless they only count rows."""
     places = [j for j in places if not axes.is_counter(table, j)]
     if logged:  # the columns of other kinds of record are now empty
-        places = [j for j in places if j not in table.matching(RECORD_TYPE) and _is_used(table, j)]
+        kinds = table.matching(RECORD_TYPE)
+        places = [j for j in places if j not in kinds and _is_used(table, j)]
     heat = {places[k] for k in among_wells([table.names[j] for j in places])}
     unread = (
         itertools.compress(places, np.isinf(table.lenient(places)).any(axis=0)) if places else ()

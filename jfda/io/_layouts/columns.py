@@ -9,12 +9,7 @@ from jfda.io._dates import CLOCK
 from jfda.io._layouts import axes
 from jfda.io._layouts.channels import chosen_columns, curve_columns, one_kind_of_record
 from jfda.io._layouts.spread import spread
-from jfda.io._names import (
-    RECORD_TYPE,
-    TIME,
-    UNNAMED,
-    shape,
-)
+from jfda.io._names import RECORD_TYPE, TIME, UNNAMED, shape
 from jfda.io._numbers import NUMBER
 from jfda.io._options import ReadOptions
 from jfda.io._steps import counts, even, stands_apart
@@ -31,7 +26,7 @@ def read_columns(table: Table, options: ReadOptions) -> Dataset:
     if logged:
         table = one_kind_of_record(table, logged[0], chosen_columns(table, options))
     twins = axes.twins(table, timing[0]) if len(timing) == 1 else []
-    others = [j for j in table.names if j not in {*timing, *twins, *table.index, *table.declared}]
+    others = sorted(table.names.keys() - {*timing, *twins, *table.index, *table.declared})
     places = chosen_columns(table, options) or curve_columns(table, others, logged=bool(logged))
     if not places:
         raise ValueError(f"no curves beside the times in {table.listing(timing)}")
