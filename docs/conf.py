@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import os
 import pkgutil
 import re
 import shutil
@@ -27,7 +28,10 @@ html_show_copyright = False
 html_copy_source = False
 smartquotes = False  # docstrings quote strings that are meant to be typed
 myst_heading_anchors = 3
+myst_enable_extensions = ["dollarmath"]
 
+os.environ.pop("MPLBACKEND", None)  # any backend but the kernel's own leaves the figures out
+nb_merge_streams = True
 nb_execution_mode = "force"
 nb_execution_in_temp = True  # the walk-throughs write files
 nb_execution_timeout = 300
