@@ -153,7 +153,8 @@ def describe(data: Dataset, options: argparse.Namespace, used: Iterable[str]) ->
     timed = np.broadcast_to(~np.isnan(data.t), data.y.shape)
     found = span(data.t)
     if data.t.ndim == 2:
-        found = f"{count(int(timed.sum()), 'observation')} at each curve's own times, {found}"
+        seen = int(np.count_nonzero(~np.isnan(data.y)))
+        found = f"{count(seen, 'observation')} at each curve's own times, {found}"
     else:
         found = f"{count(len(data.t), 'time')} {found}"
     if gaps := int((np.isnan(data.y) & timed).sum()):

@@ -11,12 +11,16 @@ from numpy.typing import ArrayLike
 from jfda._core.inputs import checks
 from jfda._core.inputs.sample import Sample, padded, read_sample
 from jfda._core.results.entry import estimator
+from jfda._core.results.status import warn
 from jfda._core.runtime.chunks import chunk_size, in_chunks
 from jfda._core.runtime.compile import kernel
 from jfda._core.runtime.padding import by_row
 from jfda._core.runtime.precision import HostArray, is_traced, namespace, to_dtype
 from jfda._types import CurvesLike, Times
 from jfda.registration._interpolate import in_order, linear
+
+#: A trial may lack a reading or two at its ends, but should cover this share of its times.
+_LEAST_SHARE = 0.97
 
 
 @estimator
@@ -51,7 +55,20 @@ def normalize_time(
             f"{checks.listing(short, 'curve')} of y: only one time is observed, so there is no "
             "start and end. Drop such curves"
         )
+    if sample.t.ndim == 2 and not is_traced(start):
+        _warn_of_lost_ends(sample.t, (end - start)[:, 0])
     return on_equal_steps(sample, (times - start) / (end - start), points)
+
+
+def _warn_of_lost_ends(t: HostArray, observed: HostArray) -> None:
+    """A trial whose own times go on past its values has lost readings, and is not just short."""
+    lost = np.flatnonzero(observed < _LEAST_SHARE * (np.nanmax(t, axis=1) - np.nanmin(t, axis=1)))
+    if len(lost):
+        warn(
+            f"{checks.listing(lost, 'curve')} of y: the first or last times have no values, so the "
+            "rest is stretched over the whole trial. Drop such curves, or if the trial did end "
+            "there, set those times to NaN"
+        )
 
 
 def _as_rows(trials: Any) -> Any:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
 from jfda._core.inputs import checks
+from jfda._core.inputs.dataset import Dataset
 from jfda._core.inputs.families import Family
 from jfda._core.inputs.groups import read_groups
 from jfda._core.inputs.labels import is_by_row, taken
@@ -158,6 +159,8 @@ def _rows(value: Any, label: str, rows: np.ndarray, n: int) -> Any:
     """Some rows of an argument, or of each that it names. A single number stays as it is."""
     if isinstance(value, Mapping):
         return {k: _rows(v, f"{label}[{k!r}]" if label else k, rows, n) for k, v in value.items()}
+    if isinstance(value, Dataset):
+        return taken(value, _rows(np.arange(len(value.y)), label, rows, n))
     if not isinstance(value, list | tuple) and not getattr(value, "shape", ()):
         return value
     if len(value) != n:

@@ -190,5 +190,8 @@ def test_a_folder_never_mixes_variables(folder):
     with pytest.raises(ValueError, match="value=, one of 'hip', 'knee'"):
         folder(files)
     assert_curves(folder(files, value="knee"), ["0", "1", "2"])
+    markers = {name: text.replace("hip,knee", "a/X,a/Y") for name, text in files.items()}
+    with pytest.raises(ValueError, match="value=, one of 'a/X', 'a/Y'"):
+        folder(markers, value="a")
     files = {name: text.replace("hip,knee", "trial1,trial2") for name, text in files.items()}
     assert folder(files).ids[:3].tolist() == ["0/trial1", "0/trial2", "1/trial1"]

@@ -224,6 +224,7 @@ def test_second_derivatives_equal_finite_differences():
 
 
 EARLY = np.where(np.arange(P) > np.arange(N)[:, None] + 10, np.nan, X)
+RAY = X + np.pad([[600, 250]], [(3, N - 4), (20, P - 22)])
 WARNINGS = {
     r"lam\['age'\] has no effect": lambda: fit(lam={"age": 5}),
     r"basis\['age'\] has no effect": lambda: fit(basis={"age": 5, "curve": K}),
@@ -236,6 +237,8 @@ WARNINGS = {
     "pass its logarithm": lambda: fit(y=COUNTS, family="poisson", lam=0.0, offset=AGE),
     "of the 120 curves.* end early.* so 5% of": lambda: fit({"curve": EARLY, "age": AGE}),
     "far from its fit in row 7": lambda: fit(y=np.where(np.arange(N) == 7, -999, Y)),
+    r"x\['curve'\]\[3, 20\] = .* far from its neighbours": lambda: fit(BOTH | {"curve": RAY}),
+    r"\[3, 20\] = .* robust_smooth": lambda: fit().predict(BOTH | {"curve": RAY}),
     "'NA' made it text": lambda: read_column(["NA", *map(str, range(20))], "age"),
 }
 SMOOTH = jfda.Curves(jfda.BSplineBasis((0, 1), K), X[:, :K])
@@ -257,5 +260,15 @@ def test_a_held_out_curve_may_hold_the_first_and_last_times(fit):
     a, b = rng.normal(size=(2, 60, 1))
     x, y = a * np.sin(2 * np.pi * t) + b * t, a[:, 0] + 0.1 * rng.normal(size=60)
     found = jfda.cross_validate(fit, {"x": x}, y, t, folds=3)
+    held = jfda.io.Dataset(y=x, t=t, ids=np.arange(60).astype(str))
+    assert jfda.cross_validate(fit, {"x": held}, y, folds=3).score == found.score
     assert found.score < 0.02  # the noise has variance 0.01
     assert abs(found.predictions[0] - a[0, 0]) < 0.1
+
+
+def test_a_dataset_is_a_predictor_with_its_own_times():
+    data = jfda.io.Dataset(y=X, t=T, ids=np.arange(N).astype(str), covariates={"age": AGE})
+    found = fit({"curve": data, "age": AGE}, t=None)
+    close(found.fitted, fit().fitted, 1e-12)
+    old = data[AGE > 50]
+    close(found.predict({"curve": old, **old.covariates}), found.fitted[AGE > 50], 1e-9)

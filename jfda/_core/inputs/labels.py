@@ -1,6 +1,5 @@
 """Match the rows of several arguments by their labels: a pandas index, or a `Dataset`'s ids."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -48,9 +47,6 @@ def taken(value: Any, rows: np.ndarray | None) -> Any:
     """These rows of a pandas object, a `Dataset`, an array or a list."""
     if rows is None:
         return value
-    if isinstance(value, Dataset):
-        t = value.t if value.t.ndim == 1 else value.t[rows]
-        return dataclasses.replace(value, y=value.y[rows], t=t, ids=value.ids[rows], covariates={})
     if isinstance(value, list | tuple):
         return [value[i] for i in rows]
     return getattr(value, "iloc", value)[rows]

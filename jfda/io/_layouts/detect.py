@@ -165,6 +165,16 @@ def _rows_or_columns(table: Table, series: Series, times: list[int]) -> str | No
     if first in times or name == "x":
         return None
     counted = all(map(NUMBER.fullmatch, numerals)) and counts(np.array(numerals, float))
-    if counted and axes.is_named_axis(table, first):
-        return "columns"
-    return "rows" if counts(values) or not counted else None
+    if counts(values):
+        return "rows"
+    if axes.is_named_axis(table, first) and (counted or not series.bare):
+        return "columns"  # T101 and T102 are samples, beside a Raman shift
+    if counted:
+        return None
+    spaced = axes.is_named_axis(table, first) or (even(values) and values[1] - values[0] != 1)
+    if len(values) > max(9, len(numerals)) and spaced:
+        table.options.warn(
+            f"each row was read as a curve, though column {name!r} is in order. Pass "
+            "layout='columns' if it holds the times, or layout='rows' to confirm"
+        )
+    return "rows"

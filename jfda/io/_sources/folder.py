@@ -11,7 +11,7 @@ import numpy as np
 from jfda._core.inputs.dataset import Dataset
 from jfda.io._layouts.spread import spread
 from jfda.io._names import shape
-from jfda.io._options import ReadOptions, quoted, require_size
+from jfda.io._options import ReadOptions, listed, quoted, require_size
 from jfda.io._sources.packed import SUFFIXES
 from jfda.io._tables.table import text_array
 
@@ -72,7 +72,7 @@ def _bare(path: Path) -> str:
 def _require_one_variable(paths: list[Path], parts: list[Dataset], options: ReadOptions) -> None:
     """Names that come again from file to file are variables, unless they only count trials."""
     names = Counter(id for part in parts for id in part.ids.tolist())
-    if options.value is not None or options.id is not None or len(set(map(shape, names))) == 1:
+    if len(listed(options.value)) > 1 or options.id is not None or len(set(map(shape, names))) == 1:
         return
     if max(len(part.y) for part in parts) > 1 and max(names.values()) > 1:
         raise ValueError(f"which column of each file? Pass value=, one of {quoted(names)}")

@@ -11,6 +11,7 @@ from jfda._core.inputs.sample import Sample, read_sample
 from jfda._core.inputs.units import warn_of_other_units
 from jfda._core.results.status import holds
 from jfda._core.runtime.cache import remembered
+from jfda._core.runtime.compile import outside_transforms
 from jfda._core.runtime.host import product, take_rows
 from jfda._core.runtime.padding import in_host_memory
 from jfda._core.runtime.precision import HostArray, is_traced, namespace, on_host, precise, to_dtype
@@ -21,7 +22,8 @@ from jfda.basis._internal import b_splines, distinct_times, inner_products, l2_s
 from jfda.regression._terms.base import Term, standardise
 from jfda.regression._terms.detail import size_needed, warn_of_early_ends
 from jfda.regression._terms.integrals import complete, gappy_mean, of_gappy
-from jfda.regression._terms.steps import light, room
+from jfda.regression._terms.steps import MOST_IN_NUMPY, light, room
+from jfda.smoothing._linear.wild import warn_of_wild_cells
 
 #: Cubic B-splines: ample for most coefficient curves, whose penalty does the smoothing.
 DEFAULT_SIZE = 30
@@ -83,6 +85,7 @@ class Functional(Term):
             raise ValueError(f"{self.label} was not fitted on one grid, so pass its times as t")
         value, mask = self._in_training_order(value, t, mask)
         sample = read_sample(value, t, mask, self.label, thaw(self.t))
+        _check_cells(sample)
         same = t is None or (
             not is_traced(sample.t, self.t) and freeze(sample.t) == freeze(thaw(self.t))
         )
@@ -135,6 +138,7 @@ def functional(
         form, grid = "Curves", basis._times(np.linspace(0, 1, FINE_POINTS))
     else:
         sample, seen = times_seen(read_sample(value, t, mask, label))
+        _check_cells(sample)
         size, coarse = _adapted(sample) if adapt else (DEFAULT_SIZE, None)
         breaks = min(distinct_times(sample), size - 2) if basis is None else 0
         basis = b_splines(basis, sample, penalty._degree, breaks)
@@ -168,6 +172,12 @@ def functional(
         headers=_headers(value),
     )
     return unscaled.standardised(raw)
+
+
+def _check_cells(sample: Sample) -> None:
+    """It would take a pass over large data, and a fold does not know its rows' numbers."""
+    if sample.y.size <= MOST_IN_NUMPY and not room.get().rows and outside_transforms():
+        warn_of_wild_cells(sample.with_gaps(), remedy="pass the curves of jfda.robust_smooth")
 
 
 def _adapted(sample: Sample) -> tuple[int, Any]:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jfda._core.inputs import checks
 from jfda._core.inputs.checks import is_ragged
+from jfda._core.inputs.dataset import Dataset
 from jfda._core.inputs.labels import curves_taken, taken
 from jfda._core.inputs.resolution import require_digits
 from jfda._core.results.status import warn
@@ -110,7 +111,7 @@ def rank_of(value: Any) -> int:
         return value.ndim
     if isinstance(value, Curves):
         return len(value.shape) + 1
-    if is_ragged(value):
+    if isinstance(value, Dataset) or is_ragged(value):
         return 2
     nested = isinstance(value, list | tuple) and len(value) > 0
     return 1 + rank_of(value[0]) if nested else np.ndim(value)
@@ -174,6 +175,9 @@ def _with_times(x: Mapping[str, Any], names: list[str], t: Any, mask: Any) -> di
         rows = row_order(x, value, f"x[{name!r}]")
         options = times[name], masks[name]
         is_curve = name in curves
+        if isinstance(value, Dataset):
+            options = value.t if times[name] is None else times[name], masks[name]
+            value = value.y
         found[name] = (
             curves_taken(value, *options, rows) if is_curve else (taken(value, rows), *options)
         )

@@ -24,6 +24,8 @@ _SUSPECTS, _OTHERS = 3, 20
 _READ_AGAIN = 2**17
 #: A wild cell stands out by this many times the largest of that many steps on either side...
 _OVER_STEPS, _NEARBY = 3, 4
+#: (or by this many, if a neighbour is wild too)...
+_PAIR_OVER_STEPS = 10
 #: ...by this many times the upper quartile of the second differences, which is 12 sd of Gaussian
 #: noise, and by that many times that quantile of the other curves' second differences there.
 _OVER_USUAL, _OVER_OTHERS, _QUANTILE = 8.5, 6, 0.9
@@ -135,7 +137,8 @@ def _wild(curve: _Curve, sample: Sample, weights: Any) -> tuple[Any, ...] | None
     # A curve has more room to move before a time that lies far from the others.
     room = abs(rest.times[near] - time).min() / np.diff(rest.times[near]).mean()
     moves = abs(np.diff(rest.values[near])).max() * (max(room, 1) if room < np.inf else 1)
-    if excess <= _OVER_STEPS * moves or size < _OVER_USUAL * _usual(rest.bends()):
+    stands_out = excess > _OVER_STEPS * moves or _spills(curve, j, excess)
+    if not stands_out or size < _OVER_USUAL * _usual(rest.bends()):
         return None
     others = _curves(sample, weights, np.setdiff1d(spread_rows(sample.count, _OTHERS), curve.row))
     repeated = len(rest.values) < len(curve.values) - 1 or any(value in c.values for c in others)
@@ -158,6 +161,15 @@ def _wild(curve: _Curve, sample: Sample, weights: Any) -> tuple[Any, ...] | None
         value,
         rest.values[max(place - 1, 0) : place + 1].mean(),
     )
+
+
+def _spills(curve: _Curve, j: int, excess: float) -> bool:
+    """Whether the cell is wild together with one neighbour, as a cosmic ray is on a detector."""
+    if not _NEARBY < j < len(curve.values) - _NEARBY - 1:
+        return False
+    near = curve.values[j - _NEARBY - 1 : j + _NEARBY + 2]
+    pairs = [_NEARBY, _NEARBY + 1], [_NEARBY + 1, _NEARBY + 2]
+    return any(excess > _PAIR_OVER_STEPS * abs(np.diff(np.delete(near, k))).max() for k in pairs)
 
 
 def _usual(bends: np.ndarray) -> float:

@@ -32,9 +32,9 @@ from jfda.smoothing._spline.solve_gaps import ByCurve
 from jfda.smoothing._spline.stderr import SplineSmoother
 from jfda.smoothing._spline.weights import Weights
 
-#: Up to this many incomplete curves, with designs of up to that many values, are diagonalised. Each
-#: takes milliseconds, where their systems would take seconds to compile.
-_FEW, _SMALL_DESIGN = 16, 2**16
+#: Up to this many incomplete curves, with designs of up to that many values, are diagonalised. That
+#: is done once, where their systems would be compiled, and then solved for every lambda.
+_FEW, _SMALL_DESIGN = 16, 2**21
 #: A search costs about this many light passes over a curve.
 _PASSES = 32
 #: This many curves place lambda within a few percent. From that many times more, they save work.
