@@ -238,7 +238,7 @@ WARNINGS = {
     "of the 120 curves.* end early.* so 5% of": lambda: fit({"curve": EARLY, "age": AGE}),
     "far from its fit in row 7": lambda: fit(y=np.where(np.arange(N) == 7, -999, Y)),
     r"x\['curve'\]\[3, 20\] = .* far from its neighbours": lambda: fit(BOTH | {"curve": RAY}),
-    r"\[3, 20\] = .* robust_smooth": lambda: fit().predict(BOTH | {"curve": RAY}),
+    r"\[3, 20\] = .*robust_smooth": lambda: fit().predict(BOTH | {"curve": RAY}),
     "'NA' made it text": lambda: read_column(["NA", *map(str, range(20))], "age"),
 }
 SMOOTH = jfda.Curves(jfda.BSplineBasis((0, 1), K), X[:, :K])
