@@ -9,6 +9,7 @@ from jfda.io._names import (
     AXIS,
     AXIS_WORD,
     COUNTER,
+    ID,
     REMARK,
     SUB_FRAME,
     TIME,
@@ -43,7 +44,9 @@ def heading(block: Block, options: ReadOptions) -> tuple[list[str] | None, int]:
     times = _aligned(shape, chosen)
     if names is not None and start == first:  # the words above name the columns of labels
         kinds = zip(names, times, shape.numeric, strict=False)
-        times[: len(names)] = [time if numeric else name or time for name, time, numeric in kinds]
+        times[: len(names)] = [
+            own if numeric or ID.fullmatch(own) else name or own for name, own, numeric in kinds
+        ]
     elif len(set(times)) < len(times) and block.above and _spans(cells.row(block.above[-1])):
         times = _joined([cells.row(block.above[-1]), times])
     return times, max([first, *axes]) + 1
