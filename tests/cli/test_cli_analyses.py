@@ -60,6 +60,7 @@ def test_outliers_keep_their_ids_and_their_text(run, rng):
     assert [row["id"] for row in read("outliers.csv", shape="1")] == ["009"]
 
 
+@pytest.mark.slow
 def test_landmarks_in_trials_of_unequal_length(run, rng):
     peaks, rows = rng.uniform(0.4, 0.6, 6), [["id", "peak", "time", "value"]]
     for i, peak in enumerate(peaks):
@@ -96,6 +97,7 @@ def test_a_scalar_response(run, rng):
     assert "not percent" in run("score f.npz a.csv --normalize-time")[2]
 
 
+@pytest.mark.slow
 def test_curves_of_subjects_as_the_response(run, rng):
     pytest.importorskip("matplotlib")
     arm, effect = np.arange(24) % 3 == 0, 3 * bumps(np.array([0.5]))
@@ -110,6 +112,7 @@ def test_curves_of_subjects_as_the_response(run, rng):
     assert len(read("random_effects.csv")) == 8
 
 
+@pytest.mark.slow
 def test_repeated_curves_are_not_taken_as_independent(run, rng):
     save(rng.normal(size=(24, 30)), SUBJECT, ill=SUBJECT % 2, hit=np.arange(24) % 2, one=[1] * 24)
     assert "never changes within a subject" in run("regress a.csv --response ill --groups id")[2]
@@ -227,6 +230,7 @@ def test_a_needed_column_is_kept_out_of_the_curves(run, rng):
     )
 
 
+@pytest.mark.slow
 def test_a_folder_of_trials(run, rng):
     Path("trials").mkdir()
     for i, subject in enumerate(SUBJECT):

@@ -169,6 +169,7 @@ def large(kind):
     return text.getvalue().encode()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["rows", "columns", "long", "a long note"])
 def test_memory_is_a_small_multiple_of_the_file(tmp_path, kind):
     (tmp_path / "in.csv").write_bytes(content := large(kind))

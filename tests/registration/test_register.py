@@ -229,9 +229,10 @@ def test_a_refined_path_is_finer_than_the_coarse_grid():
 def test_trials_are_stretched_from_their_first_reading_to_their_last():
     t = [1.7e9 + np.array([0.3, 0.0, 0.1, 0.1, 0.4]), np.array([5.0, 6.0, 7.0])]
     y = [np.array([3.0, 0.0, 1.0, 3.0, np.nan]), np.array([1.0, np.nan, 4.0])]
+    with pytest.warns(FitWarning, match="curve 0 of y: the first or last times have no values"):
+        close(jfda.normalize_time(y, t, 4), [[0, 2, 2.5, 3], [1, 2, 3, 4]], 1e-5)
+    t[0][-1] = np.nan
     close(jfda.normalize_time(y, t, 4), [[0, 2, 2.5, 3], [1, 2, 3, 4]], 1e-5)
-    with pytest.warns(FitWarning, match="curve 1 of y: the first or last times have no values"):
-        jfda.normalize_time([[1.0, 2, 3], [1, 2, np.nan]], [[0, 1, 2], [5, 6, 7]])
     with pytest.raises(ValueError, match="curve 1 of y: only one time"):
         jfda.normalize_time([[1.0, 2.0], [1.0]])
 

@@ -24,8 +24,8 @@ from saved.uses import CURVES, PLAIN, RARE, USES
 SAVED = Path(__file__).parents[1] / "saved"
 FILES = sorted(path for path in SAVED.glob("v*/*.npz") if len(path.suffixes) == 1)
 CURRENT = [path for path in FILES if path.parent.name == f"v{VERSION}"]
-#: Using these compiles programs that few other tests share.
-COSTLY = "register-", "function_on_scalar-gaps", "smooth-ar1-gaps"
+#: Using a fit compiles its methods, so CI alone uses the files of this version but for these.
+MAIN = "smooth", "fpca", "glm", *PLAIN
 
 
 def each(files):
@@ -33,7 +33,7 @@ def each(files):
         pytest.param(
             file,
             id=f"{file.stem}-{file.parent.name}",
-            marks=[pytest.mark.slow] * file.stem.startswith(COSTLY),
+            marks=[pytest.mark.slow] * (file in CURRENT and file.stem not in MAIN),
         )
         for file in files
     ]
