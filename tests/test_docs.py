@@ -21,6 +21,8 @@ from conftest import ROOT
 from released.listing import MODULES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+#: Each page compiles its own fits, so the others are left to `pytest -m slow`.
+MAIN = "README", "inputs", "files", "fpca"
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 #: The walk-throughs have cells, whose output the site shows.
 CELL = re.compile(r"^```\{code-cell\} python\n(?::tags:.*?\n)?(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -43,7 +45,12 @@ def run(tmp_path, monkeypatch, x32):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem not in MAIN))
+        for page in PAGES
+        if BLOCK.search(page.read_text("utf-8"))
+    ],
 )
 def test_examples_run(page, run):
     run(page)
