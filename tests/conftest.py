@@ -124,9 +124,12 @@ GROUPS = {
 }
 #: Files whose tests are run for every estimator, and have its name first in their id.
 ACROSS_ESTIMATORS = "test_transforms", "test_inputs", "test_saving", "test_defaults", "test_entry"
-#: These tests compile a whole fit under a transform. Plain `pytest` runs them for the main rows of
-#: the table alone, and `pytest -m slow` for the rest.
-COSTLY = "jit_of|grad_of|lapack_calls_is|nan_under|program_for_accelerators"
+#: These tests compile a whole fit once more. Plain `pytest` runs them for the main rows of the
+#: table alone, and `pytest -m slow` for the rest.
+COSTLY = (
+    "jit_of|grad_of|lapack_calls_is|nan_under|program_for_accelerators"
+    "|no_result_reads|order_of_times_and_curves"
+)
 MAIN_ROWS = "smooth", "fpca", "glm"
 
 
