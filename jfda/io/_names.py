@@ -62,6 +62,10 @@ def is_usual(name: str) -> bool:
     return any(pattern.fullmatch(name) for pattern in (ID, TIME, COUNTER))
 
 
+def suggests_axis(name: str) -> bool:
+    return bool(TIME.fullmatch(name) or AXIS_WORD.search(name))
+
+
 def among_wells(names: list[str]) -> list[int]:
     """The place of a plate's temperature, among names such as A1 or Sample 7."""
     warm = [k for k, name in enumerate(names) if TEMPERATURE.fullmatch(name)]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jfda.io._dates import CLOCK, DAY
-from jfda.io._names import AXIS, AXIS_WORD, COUNTER, SUB_FRAME, TIME, shape
+from jfda.io._names import AXIS, AXIS_WORD, COUNTER, SUB_FRAME, TIME, shape, suggests_axis
 from jfda.io._tables.table import Table
 
 
@@ -27,8 +27,7 @@ def is_ordered(table: Table, j: int, *, ties: bool = False) -> bool:
 
 def is_named_axis(table: Table, j: int) -> bool:
     """Whether the name and the values both say that the column is an axis."""
-    name = table.names[j]
-    return bool(TIME.fullmatch(name) or AXIS_WORD.search(name)) and is_ordered(table, j, ties=True)
+    return suggests_axis(table.names[j]) and is_ordered(table, j, ties=True)
 
 
 def is_counter(table: Table, j: int) -> bool:
@@ -46,12 +45,7 @@ def is_whole(table: Table, j: int) -> bool:
 def first_column(table: Table) -> int:
     """The first column, after any row numbers that stand before a column of times."""
     first, second, *_ = [j for j in table.names if j not in table.declared] * 2
-    name = table.names[second]
-    return (
-        second
-        if first in table.index and (TIME.fullmatch(name) or AXIS_WORD.search(name))
-        else first
-    )
+    return second if first in table.index and suggests_axis(table.names[second]) else first
 
 
 def usual_axis(table: Table) -> int | None:

@@ -6,13 +6,13 @@ import numpy as np
 
 from jfda.io._layouts import axes
 from jfda.io._names import (
-    AXIS_WORD,
     ID,
     RECORD_TYPE,
     SUMMARY,
     TIME,
     among_wells,
     key,
+    suggests_axis,
 )
 from jfda.io._numbers import OUT_OF_RANGE
 from jfda.io._options import ReadOptions, listed
@@ -24,10 +24,8 @@ def chosen_columns(table: Table, options: ReadOptions) -> list[int]:
     """The columns that value= names, in whole or, as HEEL names HEEL/X, in part."""
     places = []
     for name in listed(options.value):
-        named = [j for j, other in table.names.items() if other == name]
-        named = named or [j for j, other in table.names.items() if key(other) == key(name)]
         within = (j for j, other in table.names.items() if f"/{key(name)}/" in f"/{key(other)}/")
-        places += named or list(within) or table.find([name], "value")
+        places += table.named(name) or list(within) or table.find([name], "value")
     return places
 
 
@@ -94,7 +92,7 @@ def _is_used(table: Table, j: int) -> bool:
 
 def _is_axis(table: Table, j: int) -> bool:
     """By its name, and by running one way but for a few resets."""
-    if not TIME.fullmatch(table.names[j]) and not AXIS_WORD.search(table.names[j]):
+    if not suggests_axis(table.names[j]):
         return False
     steps = np.diff(table.lenient(j))
     few, most = sorted([(steps > 0).sum(), (steps < 0).sum()])

@@ -23,11 +23,12 @@ def read_columns(table: Table, options: ReadOptions) -> Dataset:
         _require_header(np.array(names, float))
     logged = table.matching(RECORD_TYPE)
     timing = table.find(options.time, "time") or _axis(table, options)
+    chosen = chosen_columns(table, options)
     if logged:
-        table = one_kind_of_record(table, logged[0], chosen_columns(table, options))
+        table = one_kind_of_record(table, logged[0], chosen)
     twins = axes.twins(table, timing[0]) if len(timing) == 1 else []
     others = sorted(table.names.keys() - {*timing, *twins, *table.index, *table.declared})
-    places = chosen_columns(table, options) or curve_columns(table, others, logged=bool(logged))
+    places = chosen or curve_columns(table, others, logged=bool(logged))
     if not places:
         raise ValueError(f"no curves beside the times in {table.listing(timing)}")
     lone = table.names[places[0]] if len(table.names) == 2 and table.header == "guessed" else ""

@@ -61,13 +61,16 @@ class Table:
         named = (j for j, name in self.names.items() if pattern.fullmatch(name))
         return [j for j in named if j not in self.declared]
 
+    def named(self, name: str) -> list[int]:
+        """The columns of this name, or else of this name in another letter case."""
+        exact = [j for j, other in self.names.items() if other == name]
+        return exact or [j for j, other in self.names.items() if key(other) == key(name)]
+
     def find(self, names: Names | Sequence[str | int], option: str) -> list[int]:
         """The columns that an option names."""
         places = []
         for name in listed(names):  # type: ignore[arg-type]
-            found = [j for j, other in self.names.items() if other == name]
-            found = found or [j for j, other in self.names.items() if key(other) == key(name)]
-            if len(found) != 1:
+            if len(found := self.named(name)) != 1:
                 raise ValueError(f"{option}={name!r} must name one column of {self.listing()}")
             places += found
         return places
