@@ -272,3 +272,10 @@ def test_a_dataset_is_a_predictor_with_its_own_times():
     close(found.fitted, fit().fitted, 1e-12)
     old = data[AGE > 50]
     close(found.predict({"curve": old, **old.covariates}), found.fitted[AGE > 50], 1e-9)
+
+
+def test_vmap_over_responses_alone_at_a_fixed_lambda():
+    def fitted(y):
+        return fit(y=y, lam=1.0).fitted
+
+    close(jax.vmap(fitted)(np.stack([Y, 2 * Y])), np.outer([1, 2], fitted(Y)), 1e-9)

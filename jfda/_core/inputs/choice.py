@@ -76,6 +76,7 @@ class Choice(Pytree):
         if self.method == "fixed":
             chosen, lams = xp.broadcast_to(self.values, lam.shape), self.values[..., None]
         else:
+            xp = namespace(self.values, lam, path.scores)  # vmap may batch the scores alone
             lams = xp.asarray(self.values)
             chosen = lams[xp.argmin(path.scores if xp is jnp else jax.device_get(path.scores), -1)]
         return _representable(chosen, dtype), Path(
